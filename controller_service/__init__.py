@@ -1,0 +1,1 @@
+"""plantmpc: a model predictive controller that runs beside a plant's DCS."""

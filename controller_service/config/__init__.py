@@ -1,0 +1,1 @@
+"""The controller file: its schema, loading and error messages."""

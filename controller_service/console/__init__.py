@@ -1,0 +1,1 @@
+"""HTTP routes, logins and the operator's page."""

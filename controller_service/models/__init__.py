@@ -1,0 +1,1 @@
+"""Plant models as discrete equations with Jacobians."""

@@ -1,0 +1,1 @@
+"""The optimiser: steady-state target, prediction, terminal cost and the QP."""

@@ -1,0 +1,1 @@
+"""Runs without a live plant: simulation, comparison, replay and reports."""

@@ -1,0 +1,1 @@
+"""The link to the DCS: connection, tags and security."""

@@ -1,0 +1,1 @@
+"""The data folder: history, audit trail and checkpoint, in SQLite."""

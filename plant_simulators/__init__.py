@@ -1,0 +1,1 @@
+"""Simulated plants, the DCS around them and its OPC UA server."""

@@ -1,0 +1,9 @@
+import os
+
+from hypothesis import settings
+
+# Set before NumPy loads, and inherited by the processes that tests start.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
