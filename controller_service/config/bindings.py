@@ -1,0 +1,76 @@
+"""Which tag carries which reading or report. The keys are those of `Controller.step` and of `Cycle`."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from controller_service.config.schema import Config
+
+Kind = Literal["number", "switch", "any"]
+
+
+@dataclass(frozen=True)
+class Binding:
+    key: str  # in the readings, or in the cycle's writes and reports
+    node: str | None  # None where the file lacks a tag that a live run needs
+    place: str  # the key in the controller file, for messages
+    kind: Kind
+    accept_uncertain: bool = False
+
+
+@dataclass(frozen=True)
+class Bindings:
+    readings: list[Binding]
+    moves: list[Binding]  # from Cycle.writes
+    reports: list[Binding]  # from Cycle.reports; the heartbeat is the link's own
+
+
+# File key: its kind, whether it is read and whether it is written. Entries are written back to stay true.
+_OPTIONAL: dict[str, tuple[Kind, bool, bool]] = {
+    "remote": ("switch", True, False),
+    "windup_high": ("switch", True, False),
+    "windup_low": ("switch", True, False),
+    "sample_node": ("any", True, False),
+    "next_node": ("number", True, False),
+    "next_delay": ("number", True, False),
+    "setpoint_node": ("number", True, True),
+    "low_node": ("number", True, True),
+    "high_node": ("number", True, True),
+    "on_node": ("switch", True, True),
+    "enable": ("switch", True, True),
+    "next_commit": ("switch", True, True),
+    "estimate_node": ("number", False, True),
+    "target_node": ("number", False, True),
+    "in_use_node": ("switch", False, True),
+    "in_control": ("switch", False, True),
+}
+
+
+def bindings(config: Config) -> Bindings:
+    """Keys are NAME for a value, NAME.what for its status or an entry, and dcs.what for the handshake."""
+    found = Bindings([], [], [])
+    for name, mv in config.mv.items():
+        place = f"mv.{name}.{'readback' if mv.readback else 'node'}"
+        found.readings.append(Binding(name, mv.readback or mv.node, place, "number", mv.accept_uncertain))
+        found.moves.append(Binding(name, mv.node, f"mv.{name}.node", "number"))
+    for kind, sensors in (("cv", config.cv), ("dv", config.dv)):
+        for name, sensor in sensors.items():
+            by_hand = sensor.node is None and getattr(sensor, "interval", None)
+            if not by_hand:
+                place = f"{kind}.{name}.node"
+                found.readings.append(Binding(name, sensor.node, place, "number", sensor.accept_uncertain))
+    found.readings.extend(
+        Binding(name, f.node, f"flag.{name}.node", "switch") for name, f in config.flag.items()
+    )
+
+    owners = [
+        ("dcs", "opcua", config.opcua),
+        *((name, f"mv.{name}", mv) for name, mv in config.mv.items()),
+        *((name, f"cv.{name}", cv) for name, cv in config.cv.items()),
+    ]
+    for name, place, table in owners:
+        for key, (value_kind, read, written) in _OPTIONAL.items():
+            if node := getattr(table, key, None):
+                binding = Binding(f"{name}.{key.removesuffix('_node')}", node, f"{place}.{key}", value_kind)
+                found.readings.extend([binding] * read)
+                found.reports.extend([binding] * written)
+    return found

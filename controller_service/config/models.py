@@ -1,0 +1,93 @@
+"""The [model] table, in its three kinds."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from controller_service.config.values import FilePath, Mistake, NonNegative, Number, Positive, Switch, Table
+
+TimeUnit = Literal["s", "min", "h", "d"]
+Matrix = list[list[Number]]
+
+
+class Response(Table):
+    """One input's effect on one CV: gain (lead s + 1)... exp(-delay s) / (lag s + 1)..., in `time_unit`."""
+
+    gain: Number
+    """CV units per input unit; for an integrating response, per time unit as well."""
+    lags: Annotated[list[Positive], Field(max_length=6)] = Field(default=[])
+    """Time constants."""
+    leads: list[Number] = Field(default=[])
+    """Numerator time constants. A negative one gives an inverse response."""
+    delay: NonNegative = 0.0
+    """Dead time. It need not be a whole number of samples."""
+    integrating: Switch = False
+    """The CV ramps, like a level."""
+
+    @model_validator(mode="after")
+    def _proper(self) -> Self:
+        if len(self.leads) > len(self.lags) + self.integrating:
+            raise Mistake("leads", "there are more leads than lags; add a lag or remove a lead")
+        return self
+
+
+class TransferModel(Table):
+    """A matrix of responses, in deviations from the nominal values."""
+
+    kind: Literal["transfer"]
+    """Chooses this kind."""
+    time_unit: TimeUnit
+    """The unit of lags, leads and delays: "s", "min", "h" or "d"."""
+    response: dict[str, dict[str, Response]]
+    """A table [model.response.CV] per CV, with an entry per MV or DV that affects it."""
+
+
+class StateSpaceModel(Table):
+    """x' = A x + B u and y = C x + D u, in deviations from the nominal values."""
+
+    kind: Literal["state-space"]
+    """Chooses this kind."""
+    time_unit: TimeUnit | None = None
+    """The unit of time in A, B and `delays`. A discrete model without delays needs none."""
+    discrete: Switch = False
+    """A and B step one sample."""
+    inputs: list[str] | None = None
+    """The columns of B and D. Default: the MVs, then the DVs, in the file's order."""
+    outputs: list[str] | None = None
+    """The rows of C and D. Default: the CVs, in the file's order."""
+    A: Annotated[Matrix, Field(min_length=1, max_length=500)]
+    """A list of rows."""
+    B: Matrix
+    """A row per state."""
+    C: Matrix
+    """A row per CV."""
+    D: Matrix | None = None
+    """A row per CV. Default: zero."""
+    delays: dict[str, NonNegative] = Field(default={})
+    """A dead time per input; whole samples for a discrete model."""
+
+    @model_validator(mode="after")
+    def _timed(self) -> Self:
+        if self.time_unit is None and (self.delays or not self.discrete):
+            raise Mistake(
+                "time_unit", 'this key is missing; add time_unit = "s", "min" or "h", or discrete = true'
+            )
+        return self
+
+
+class PythonModel(Table):
+    """Equations in a Python file: `derivative` or `step`, and `output`, in absolute values."""
+
+    kind: Literal["python"]
+    """Chooses this kind."""
+    file: FilePath
+    """The Python file, relative to this one. It is run, so trust it as you would a program."""
+    time_unit: TimeUnit | None = None
+    """The unit of time in `derivative`."""
+    states: Annotated[dict[str, Number], Field(min_length=1, max_length=500)]
+    """Names and first guesses, such as { volume = 2.0 }."""
+    parameters: dict[str, Number] = Field(default={})
+    """Names and values."""
+
+
+Model = TransferModel | StateSpaceModel | PythonModel

@@ -1,0 +1,189 @@
+"""The controller file as a whole, and the checks that span its tables."""
+
+import math
+from collections.abc import Collection, Iterable
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from controller_service.config.files import load_toml, suggest
+from controller_service.config.methods import Estimator, Safety, Storage, Tuning
+from controller_service.config.models import Model, PythonModel, StateSpaceModel, TransferModel
+from controller_service.config.opcua import Opcua
+from controller_service.config.values import SECONDS, Mistake, Name, Number, Period, Table
+from controller_service.config.variables import Cv, Dv, Flag, Mv
+
+VERSION = 1
+MAX_VARIABLES = {"mv": 150, "cv": 300, "dv": 150, "flag": 300}
+MAX_SAMPLES = 2000  # in a horizon or a dead time
+
+
+class Config(Table):
+    """The top of the file."""
+
+    version: Literal[1]
+    """The format of this file."""
+    name: Name
+    """Names the controller in logs, metrics and the page."""
+    sample_time: Period
+    """The time between cycles, such as "30 s"."""
+    opcua: Opcua | None = None
+    mv: Annotated[dict[Name, Mv], Field(min_length=1)]
+    """A table [mv.NAME] per manipulated variable."""
+    cv: Annotated[dict[Name, Cv], Field(min_length=1)]
+    """A table [cv.NAME] per controlled variable."""
+    dv: dict[Name, Dv] = Field(default={})
+    flag: dict[Name, Flag] = Field(default={})
+    grade: dict[Name, dict[str, Number]] = Field(default={})
+    """A table [grade.NAME] per named grade, with its setpoints and expected DVs."""
+    model: Annotated[Model, Field(discriminator="kind")] | None = None
+    estimator: Estimator = Estimator()
+    tuning: Tuning = Tuning()
+    safety: Safety = Safety()
+    storage: Storage = Storage()
+
+    @cached_property
+    def variables(self) -> dict[str, Mv | Cv | Dv]:
+        return {**self.mv, **self.cv, **self.dv}
+
+    @cached_property
+    def setpoint_cvs(self) -> list[str]:
+        return [name for name, cv in self.cv.items() if cv.setpoint is not None]
+
+    def samples(self, seconds: float) -> float:
+        """A duration in samples. Rounding keeps 5.4 min / 1.8 min a whole number."""
+        return round(seconds / self.sample_time, 9)
+
+    def entry_limits(self, name: str) -> tuple[float, float]:
+        """The engineering limits in force for an MV or a CV; for a DV, what it may be expected to become."""
+        variable = self.variables[name]
+        if isinstance(variable, Dv):
+            limits, start = variable.valid, variable.nominal
+        else:
+            limits = variable.engineering_limits or variable.limits
+            known = [getattr(variable, "setpoint", None), *filter(math.isfinite, limits), variable.nominal]
+            start = next(value for value in known if value is not None)
+        low, high = limits
+        reach = 10 * variable.scale
+        return (low if math.isfinite(low) else start - reach, high if math.isfinite(high) else start + reach)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _not_too_large(cls, data: object) -> object:
+        for kind, most in MAX_VARIABLES.items():
+            tables = data.get(kind) if isinstance(data, dict) else None
+            if isinstance(tables, dict) and len(tables) > most:
+                raise Mistake(kind, f"{len(tables)} are more than the limit of {most}; split the controller")
+        return data
+
+    @model_validator(mode="after")
+    def _names_agree(self) -> Self:
+        seen = {"dcs": "the link to the DCS"}
+        for kind in MAX_VARIABLES:
+            for name in getattr(self, kind):
+                if name in seen:
+                    raise Mistake(f"{kind}.{name}", f"this name is taken by {seen[name]}; rename it")
+                seen[name] = f"{kind}.{name}"
+        for name, place in seen.items():
+            if name.rpartition(".")[0] in seen and name.rpartition(".")[2].islower():
+                raise Mistake(place, "this name could be taken for another variable's status; rename it")
+        for name, cv in self.cv.items():
+            _known(f"cv.{name}.masked_by", cv.masked_by, self.flag, "a flag")
+            _known(f"cv.{name}.pair", [cv.pair] if cv.pair else [], self.mv, "an MV")
+            self._short_enough(f"cv.{name}.delay", cv.delay)
+        for name, values in self.grade.items():
+            _known(f"grade.{name}", values, [*self.setpoint_cvs, *self.dv], "a CV with a setpoint, or a DV")
+            for variable, value in values.items():
+                low, high = self.entry_limits(variable)
+                if not low <= value <= high:
+                    cure = f"{value:g} is outside [{low:g}, {high:g}]; correct it or widen the engineering limits"
+                    raise Mistake(f"grade.{name}.{variable}", cure)
+        _known("estimator.bias", self.estimator.bias or {}, self.variables, "a CV, an MV or a DV")
+        parameters = self.model.parameters if isinstance(self.model, PythonModel) else {}
+        _known("estimator.parameter", self.estimator.parameter, parameters, "a parameter of a Python model")
+        return self
+
+    @model_validator(mode="after")
+    def _model_fits(self) -> Self:
+        model, inputs = self.model, [*self.mv, *self.dv]
+        if isinstance(model, TransferModel):
+            _known("model.response", model.response, self.cv, "a CV")
+            for cv in self.cv:
+                if not model.response.get(cv):
+                    raise Mistake(f"model.response.{cv}", "is missing; add what moves this CV")
+                _known(f"model.response.{cv}", model.response[cv], inputs, "an MV or a DV")
+                for name, response in model.response[cv].items():
+                    self._short_enough(
+                        f"model.response.{cv}.{name}.delay", response.delay * SECONDS[model.time_unit]
+                    )
+        elif isinstance(model, StateSpaceModel):
+            for key, given, names in (("inputs", model.inputs, inputs), ("outputs", model.outputs, self.cv)):
+                if given is not None and sorted(given) != sorted(names):
+                    raise Mistake(f"model.{key}", f"list each of these once: {', '.join(names)}")
+            n, m, p = len(model.A), len(inputs), len(self.cv)
+            for key, (rows, columns) in {"A": (n, n), "B": (n, m), "C": (p, n), "D": (p, m)}.items():
+                matrix = getattr(model, key)
+                if matrix is not None and [len(row) for row in matrix] != [columns] * rows:
+                    sizes = f"{n} states, {m} inputs (MVs and DVs) and {p} CVs"
+                    raise Mistake(f"model.{key}", f"write {rows} rows of {columns} numbers, for {sizes}")
+            _known("model.delays", model.delays, inputs, "an MV or a DV")
+            for name, delay in model.delays.items():
+                seconds = delay * SECONDS[model.time_unit or "s"]
+                self._short_enough(f"model.delays.{name}", seconds)
+                if model.discrete and self.samples(seconds) % 1:
+                    raise Mistake(f"model.delays.{name}", "a discrete model needs whole samples; round it")
+        return self
+
+    @model_validator(mode="after")
+    def _methods_combine(self) -> Self:
+        tuning, estimator = self.tuning, self.estimator
+        self._short_enough("tuning.horizon", tuning.horizon or 0)
+        finite, infinite = "set tuning.infinite_horizon = false", "remove tuning.infinite_horizon = false"
+        if tuning.infinite_horizon:
+            _refuse(tuning, "tuning", ["control_horizon"], f"needs a finite horizon; {finite}, or use blocks")
+            if tuning.prediction == "nlp":
+                raise Mistake("tuning.prediction", f'"nlp" needs a finite horizon; {finite}, or use "nplpt"')
+        for name, variable in {**self.mv, **self.cv}.items():
+            place = f"{'mv' if name in self.mv else 'cv'}.{name}"
+            if tuning.infinite_horizon:
+                _refuse(variable, place, ["hold_weight"], f"needs a finite horizon; {finite}")
+            else:
+                keys = ["cost", "rest", "target_weight", "setpoint_rank", "limit_rank"]
+                _refuse(variable, place, keys, f"needs the steady-state target; {infinite}")
+        if tuning.blocks:
+            _refuse(tuning, "tuning", ["control_horizon"], "says the same as blocks; keep one of them")
+        if tuning.prediction in ("npl", "nplpt", "nlp") and not isinstance(self.model, PythonModel):
+            raise Mistake("tuning.prediction", "a linear model has one prediction only; remove this key")
+        if tuning.prediction != "nplpt":
+            keys = ["max_iterations", "error_threshold", "error_window", "move_threshold"]
+            _refuse(tuning, "tuning", keys, 'applies to prediction = "nplpt" only; remove it')
+        if estimator.method == "augmented":
+            cure = 'does not apply to method = "augmented"; lower the drift of the biases instead'
+            _refuse(estimator, "estimator", ["offset_filter", "measurement_filter"], cure)
+        else:
+            cure = f'needs method = "augmented"; "{estimator.method}" removes offset by itself'
+            _refuse(estimator, "estimator", ["bias", "parameter"], cure)
+        return self
+
+    def _short_enough(self, key: str, seconds: float) -> None:
+        if self.samples(seconds) > MAX_SAMPLES:
+            raise Mistake(key, f"is more than {MAX_SAMPLES} samples; check its unit, or raise sample_time")
+
+
+def load_config(path: str | Path) -> Config:
+    """Read and check a controller file. Only a controller needs its [model], and only a link its [opcua]."""
+    return load_toml(Path(path), Config, VERSION)
+
+
+def _known(key: str, names: Iterable[str], known: Collection[str], kind: str) -> None:
+    for name in names:
+        if name not in known:
+            raise Mistake(key, f"{name!r} is not {kind}; {suggest(name, known)}")
+
+
+def _refuse(table: Table, place: str, keys: list[str], problem: str) -> None:
+    for key in keys:
+        if key in table.model_fields_set:
+            raise Mistake(f"{place}.{key}", problem)

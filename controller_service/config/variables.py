@@ -1,0 +1,228 @@
+"""The [mv], [cv], [dv] and [flag] tables."""
+
+import math
+from typing import Annotated, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from controller_service.config.opcua import Node
+from controller_service.config.values import (
+    OPEN,
+    Bound,
+    Count,
+    Duration,
+    Mistake,
+    NonNegative,
+    Number,
+    Period,
+    Positive,
+    Range,
+    Switch,
+    Table,
+)
+
+
+class Variable(Table):
+    """Keys that every MV, CV and DV takes."""
+
+    unit: str = ""
+    """Shown beside every value."""
+    description: str = ""
+    """Shown to operators."""
+    node: Node | None = None
+    """The tag: written for an MV, read for a CV or a DV."""
+    nominal: Number = 0.0
+    """The operating point. Linear models describe deviations from it."""
+    span: Positive | None = None
+    """The range it normally moves in, which scales weights and noises. Default: the width of `limits`."""
+    valid: Range = OPEN
+    """A reading outside this range is bad."""
+    accept_uncertain: Switch = False
+    """Use readings of Uncertain quality."""
+    critical: Switch = False
+    """Shed, and do not carry on, when this variable is lost."""
+
+
+class Sensor(Variable):
+    """Keys that CVs and DVs take."""
+
+    spike: Positive | None = None
+    """A jump larger than this is ignored until it has lasted three readings."""
+    freeze: Period | None = None
+    """A reading that stays exactly the same for this long is bad."""
+
+
+class Limited(Variable):
+    """Keys that MVs and CVs take."""
+
+    limits: Range = OPEN
+    """The operator's limits at the first start, [low, high]. Hard for an MV, which needs them; soft for a CV."""
+    engineering_limits: Range | None = None
+    """What an operator may enter. Default: `limits`, an open side ending 10 spans from the start."""
+    cost: Number = 0.0
+    """Cost per unit. Freedom left after every limit and setpoint lowers the total; negative is a profit."""
+    low_node: Node | None = None
+    """The tag where the operator enters the low limit."""
+    high_node: Node | None = None
+    """The tag where the operator enters the high limit."""
+    on_node: Node | None = None
+    """The tag where the operator switches this variable in and out."""
+    target_node: Node | None = None
+    """Written: the steady-state target."""
+
+    @property
+    def scale(self) -> float:
+        """The span in force."""
+        return self.span or self.limits[1] - self.limits[0]
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if math.isinf(self.scale):
+            raise Mistake(
+                "span", "add span = the range this variable normally moves in, or close both limits"
+            )
+        low, high = self.engineering_limits or OPEN
+        if any(math.isfinite(limit) and not low <= limit <= high for limit in self.limits):
+            raise Mistake("limits", f"lie outside engineering_limits [{low:g}, {high:g}]; widen those")
+        return self
+
+
+class Mv(Limited):
+    """A manipulated variable."""
+
+    readback: Node | None = None
+    """The value that the loop really uses. Default: `node`."""
+    remote: Node | None = None
+    """True while the loop accepts our value."""
+    windup_high: Node | None = None
+    """True while the loop cannot follow an increase."""
+    windup_low: Node | None = None
+    """True while the loop cannot follow a decrease."""
+    in_use_node: Node | None = None
+    """Written: true while this MV is being moved."""
+    max_move: Annotated[Bound, Field(gt=0)] | None = None
+    """The largest change per sample; inf for none. Default: a tenth of the span."""
+    readback_tolerance: Positive | None = None
+    """How far the readback may lie from what was written. Default: 1 % of span, at most half a move."""
+    when_bad: Literal["drop", "assume"] = "drop"
+    """On a bad readback: stop moving at once, or assume for a few cycles that writes arrive."""
+    rest: Number | None = None
+    """Where it returns when it is not needed."""
+    move_weight: Positive | None = None
+    """Weight on its squared moves, in spans. Default: 10 times its squared scaled gain."""
+    target_weight: NonNegative | None = None
+    """Weight on its distance from the steady-state target. Default: a hundredth of the move weight."""
+    hold_weight: NonNegative = 0.0
+    """Weight on each planned value's distance from the present one (Tuan's penalty). Finite horizon only."""
+
+    @property
+    def move_limit(self) -> float:
+        """The `max_move` in force."""
+        return self.max_move or self.scale / 10
+
+    @model_validator(mode="before")
+    @classmethod
+    def _has_limits(cls, data: object) -> object:
+        if isinstance(data, dict) and "limits" not in data and set(data) <= set(cls.model_fields):
+            raise Mistake("limits", "this key is missing; add limits = [low, high]")
+        return data
+
+
+class Cv(Limited, Sensor):
+    """A controlled variable. It needs a setpoint, limits or both."""
+
+    setpoint: Number | None = None
+    """The setpoint at the first start."""
+    tolerance: Positive | None = None
+    """On specification means within this of the setpoint. Default: 2 % of span."""
+    masked_by: list[str] = Field(default=[])
+    """Flags that make its sensor blind."""
+    agree_within: Positive | None = None
+    """After a mask, the reading is trusted once it is this close to the estimate. Default: 3 times `noise`."""
+    delay: Duration = 0.0
+    """The sensor's own dead time, beyond the model's."""
+    interval: Period | None = None
+    """For an analyser or a lab value: the usual time between samples. Each sample is then used once."""
+    sample_node: Node | None = None
+    """A tag that changes with each new sample. Default: a sample is new when its value changes."""
+    noise: Positive | None = None
+    """Standard deviation of the measurement. Default: 1 % of span."""
+    response_time: Period | None = None
+    """Time to cover 63 % of a setpoint change, after the dead time. Use it instead of weights."""
+    weight: NonNegative | None = None
+    """Weight on its squared error, in spans. Default: 1 with a setpoint, else 0."""
+    limit_weight: Positive = 300.0
+    """Weight on its squared excursion beyond a limit, in spans."""
+    setpoint_rank: Count = 2
+    """Priority of its setpoint. Rank 1 is given up last."""
+    limit_rank: Annotated[
+        tuple[Count, Count],
+        BeforeValidator(lambda rank: rank if isinstance(rank, list | tuple) else (rank, rank)),
+    ] = (1, 1)
+    """Priority of its limits: one rank, or [low, high]."""
+    pair: str | None = None
+    """The MV shown beside it. Default: chosen by relative gain."""
+    setpoint_node: Node | None = None
+    """The tag where the operator enters the setpoint."""
+    next_node: Node | None = None
+    """The tag where the operator enters the next grade's setpoint."""
+    estimate_node: Node | None = None
+    """Written: the estimate."""
+
+    @property
+    def noise_level(self) -> float:
+        """The `noise` in force."""
+        return self.noise or self.scale / 100
+
+    @property
+    def band(self) -> float:
+        """The `tolerance` in force."""
+        return self.tolerance or self.scale / 50
+
+    @model_validator(mode="after")
+    def _has_a_purpose(self) -> Self:
+        low, high = self.engineering_limits or self.limits
+        if self.setpoint is None:
+            if "limits" not in self.model_fields_set:
+                raise Mistake("setpoint", "a CV needs a setpoint, limits = [low, high], or both; add one")
+            for key in ("setpoint_node", "next_node", "response_time"):
+                if getattr(self, key) is not None:
+                    raise Mistake(key, "needs a setpoint; add setpoint = the value to start with")
+        elif not low <= self.setpoint <= high:
+            raise Mistake(
+                "setpoint", f"{self.setpoint:g} is outside [{low:g}, {high:g}]; move it or the limits"
+            )
+        if self.sample_node and not self.interval:
+            raise Mistake(
+                "sample_node", 'needs the time between samples; add interval = "20 min" or the like'
+            )
+        return self
+
+
+class Dv(Sensor):
+    """A measured disturbance. Its span defaults to a fifth of its nominal value."""
+
+    when_bad: Literal["hold", "nominal"] = "hold"
+    """On a bad reading: keep the last good value, or go to the nominal one."""
+
+    @property
+    def scale(self) -> float:
+        """The span in force."""
+        return self.span or abs(self.nominal) / 5 or 1.0
+
+
+class Flag(Table):
+    """A Boolean tag that masks the CVs which name it. A flag that cannot be read masks too."""
+
+    description: str = ""
+    """Shown to operators."""
+    node: Node | None = None
+    """The tag."""
+    inverted: Switch = False
+    """Mask while the tag is false."""
+    settle_time: Duration | None = None
+    """The least wait after the flag clears. Default: 3 samples."""
+    settle_limit: Duration | None = None
+    """The longest wait for reading and estimate to agree. Default: `settle_time` plus 30 samples."""
+    max_time: Period | None = None
+    """A CV masked for longer than this is dropped. Default: 500 samples."""
