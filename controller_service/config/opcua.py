@@ -1,21 +1,134 @@
-"""The [opcua] table, and the form of a node id."""
+"""The [opcua] table, and the form of a node id and of a server's address."""
 
-from typing import Literal
+import base64
+import re
+import uuid
+from pathlib import Path
+from typing import Annotated, Literal, NamedTuple, Self
+from urllib.parse import unquote, urlsplit
 
-from controller_service.config.values import Table
+from pydantic import AfterValidator, Field, model_validator
 
-Node = str
+from controller_service.config.values import FilePath, Mistake, Period, Switch, Table
+
+PASSWORD_VARIABLE = "PLANTMPC_OPCUA_PASSWORD"
+_NODE = re.compile(r"(?:ns=(?P<index>[0-9]{1,9});|nsu=(?P<uri>[^;]+);)?(?P<kind>[isgb])=(?P<name>.+)")
 
 
-class Opcua(Table):
+class NodeName(NamedTuple):
+    namespace: int | str  # an index, or a URI to look up on each connection
+    identifier: int | str | uuid.UUID | bytes
+
+
+def parse_node(text: str) -> NodeName:
+    """Stricter than OPC UA libraries, which put a misspelt id in namespace 0 without a word."""
+
+    def refuse(cure: str) -> ValueError:
+        return ValueError(f"{text!r:.120} is not a node id; {cure}")
+
+    if text != text.strip() or not text.isprintable():
+        raise refuse("remove the spaces at its ends and any invisible characters")
+    match = _NODE.fullmatch(text)
+    if match is None:
+        if _NODE.fullmatch(text.lower()):
+            raise refuse("write ns=, nsu=, s=, i=, g= and b= in lower case")
+        raise refuse('write "nsu=URI;s=Tag" or "ns=2;i=27", as `plantmpc browse` prints them')
+    index, uri, kind, name = match.groups()
+    if index is None and uri is None and (kind != "i" or ";" in name):
+        raise refuse('put its namespace first, as in "nsu=URI;s=Tag" or "ns=2;s=Tag"')
+    if int(index or 0) > 65535:
+        raise refuse("a namespace index is at most 65535")
+    namespace = unquote(uri) if uri else int(index or 0)
+    if kind == "s":
+        return NodeName(namespace, name)
+    if kind == "i":
+        if not re.fullmatch(r"[0-9]{1,10}", name) or int(name) >= 2**32:
+            raise refuse("i= takes a whole number up to 4294967295; write s= before a name")
+        return NodeName(namespace, int(name))
+    try:
+        return NodeName(namespace, uuid.UUID(name) if kind == "g" else base64.b64decode(name, validate=True))
+    except ValueError:
+        raise refuse("g= takes a GUID and b= takes base64; write s= before a name") from None
+
+
+def _node(text: str) -> str:
+    parse_node(text)
+    return text
+
+
+def check_url(text: str) -> str:
+    """A server's address, with OPC UA's usual port where it names none."""
+    if "@" in text:  # never repeated in the message: it may hold a password
+        raise ValueError(
+            f"an address cannot hold a login; give `user`, and the password in {PASSWORD_VARIABLE}"
+        )
+    try:
+        parts = urlsplit(text)
+        if parts.scheme == "opc.tcp" and parts.hostname and text.isprintable() and " " not in parts.netloc:
+            parts.hostname.encode("idna")
+            netloc = f"{parts.netloc.rstrip(':')}:4840" if parts.port is None else parts.netloc
+            return parts._replace(netloc=netloc).geturl()
+    except ValueError:
+        pass
+    raise ValueError(f'{text!r:.120} is not a server\'s address; write "opc.tcp://HOST:PORT"')
+
+
+Node = Annotated[str, AfterValidator(_node)]
+Security = Literal["encrypt", "sign", "none"]
+
+
+class Connection(Table):
+    """How to reach a server and log in."""
+
+    url: Annotated[str, AfterValidator(check_url)]
+    """The server, such as "opc.tcp://10.0.0.5:4840"."""
+    security: Security = "encrypt"
+    """Whether messages are signed and encrypted, only signed, or neither."""
+    policy: Literal["Aes256_Sha256_RsaPss", "Aes128_Sha256_RsaOaep", "Basic256Sha256"] | None = None
+    """The security policy. Default: the first of these that the server offers."""
+    certificates: FilePath = Field(default=Path("certificates"), validate_default=True)
+    """The folder with our certificate and key, and with the servers' certificates in trusted/."""
+    user: Annotated[str, Field(min_length=1)] | None = None
+    """The user name to log in with. The password is in PLANTMPC_OPCUA_PASSWORD or in `password_file`."""
+    password_file: FilePath | None = None
+    """A file that holds the password of `user`, or of an encrypted `user_key`."""
+    allow_clear_password: Switch = False
+    """Send the password even where anyone on the network could read it."""
+    user_certificate: FilePath | None = None
+    """The certificate to log in with, instead of a user name."""
+    user_key: FilePath | None = None
+    """The private key of `user_certificate`."""
+    timeout: Annotated[Period, Field(le=600)] = 5.0
+    """The longest wait for a cycle's read, or for its writes, before the connection is dropped."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _no_secret(cls, data: object) -> object:
+        if isinstance(data, dict) and "password" in data:
+            raise Mistake("password", f"keep it out of this file; set {PASSWORD_VARIABLE}, or password_file")
+        return data
+
+    @model_validator(mode="after")
+    def _one_login(self) -> Self:
+        if self.user and self.user_certificate:
+            raise Mistake("user_certificate", "log in with a user name or with a certificate; keep one")
+        if bool(self.user_certificate) != bool(self.user_key):
+            missing = "user_key" if self.user_certificate else "user_certificate"
+            raise Mistake(missing, "is missing; a certificate login needs user_certificate and user_key")
+        if self.password_file and not (self.user or self.user_key):
+            raise Mistake("password_file", "needs the name to log in with; add user")
+        if self.policy and self.security == "none":
+            raise Mistake("policy", 'does not apply to security = "none"; remove one of them')
+        return self
+
+
+class Opcua(Connection):
     """The connection to the DCS. This table and the node keys are needed only to connect."""
 
-    url: str
-    """The server, such as "opc.tcp://10.0.0.5:4840"."""
-    security: Literal["encrypt", "sign", "none"] = "encrypt"
-    """Whether messages are signed and encrypted, only signed, or neither."""
     heartbeat: Node
     """Written last in every cycle, for the DCS's watchdog. A Boolean toggles; an integer counts."""
+    heartbeat_reset: Switch = False
+    """The DCS sets a Boolean heartbeat back to false, so that is no sign of a second controller."""
     enable: Node | None = None
     """The operator's switch. Turning it on requests control, and it is cleared on a shed."""
     in_control: Node | None = None
