@@ -1,0 +1,38 @@
+"""When a heartbeat counts as stopped. The caller supplies the wall-clock time."""
+
+from collections import deque
+
+FLOOR = 10.0  # seconds; a busy machine can hold up a healthy controller for several
+MISSED = 3  # heartbeats
+
+
+class Watchdog:
+    """Armed by the first heartbeat, and again by the first one after it has fired.
+
+    `period` is the time expected between heartbeats. With `learn`, their own pace replaces it once seen.
+    """
+
+    def __init__(self, period: float, timeout: float | None = None, *, learn: bool = False) -> None:
+        self._period, self._timeout = period, timeout
+        self._gaps: deque[float] = deque(maxlen=10 if learn else 0)
+        self._silence: float | None = None
+
+    @property
+    def timeout(self) -> float:
+        return self._timeout or max(FLOOR, MISSED * max(self._gaps, default=self._period))
+
+    def beat(self) -> None:
+        if self._silence is not None:
+            self._gaps.append(self._silence)
+        self._silence = 0.0
+
+    def fires_after(self, seconds: float) -> bool:
+        """Let time pass; true once for each silence that grows too long."""
+        if self._silence is None:
+            return False
+        self._silence += seconds
+        if self._silence <= self.timeout:
+            return False
+        self._silence = None
+        self._gaps.clear()
+        return True
