@@ -74,3 +74,11 @@ def bindings(config: Config) -> Bindings:
                 found.readings.extend([binding] * read)
                 found.reports.extend([binding] * written)
     return found
+
+
+def reading_keys(config: Config) -> frozenset[str]:
+    """Every key that readings may hold. A loop's status can be given whether or not a tag is bound to it."""
+    status = ("remote", "windup_high", "windup_low", "written")
+    keys = [*config.variables, "dcs.enable", *(binding.key for binding in bindings(config).readings)]
+    keys += [f"{name}.{what}" for name in config.mv for what in status]
+    return frozenset(keys + [f"{name}.sample" for name in config.cv])

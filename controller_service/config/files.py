@@ -86,7 +86,7 @@ def explain(error: ValidationError, schema: type[BaseModel]) -> str:
         problem = f"unknown key; {suggest(keys[-1], table.model_fields)}"
     elif kind == "missing":
         field = table.model_fields.get(keys[-1])
-        problem = f"this key is missing; add it. {' '.join((field and field.description or '').split())}"
+        problem = f"this key is missing; add it. {' '.join(((field and field.description) or '').split())}"
     elif kind in ("union_tag_invalid", "union_tag_not_found"):
         keys.append("kind")
         problem = 'write "transfer", "state-space" or "python"'

@@ -42,6 +42,11 @@ class Variable(Table):
     critical: Switch = False
     """Shed, and do not carry on, when this variable is lost."""
 
+    @property
+    def scale(self) -> float:
+        """The span in force."""
+        return self.span or abs(self.nominal) / 5 or 1.0
+
 
 class Sensor(Variable):
     """Keys that CVs and DVs take."""
@@ -72,7 +77,6 @@ class Limited(Variable):
 
     @property
     def scale(self) -> float:
-        """The span in force."""
         return self.span or self.limits[1] - self.limits[0]
 
     @model_validator(mode="after")
@@ -204,11 +208,6 @@ class Dv(Sensor):
 
     when_bad: Literal["hold", "nominal"] = "hold"
     """On a bad reading: keep the last good value, or go to the nominal one."""
-
-    @property
-    def scale(self) -> float:
-        """The span in force."""
-        return self.span or abs(self.nominal) / 5 or 1.0
 
 
 class Flag(Table):

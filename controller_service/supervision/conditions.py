@@ -35,10 +35,11 @@ RULES = {
     # Sensors
     "starting": Rule(BLOCK, "Waiting for good readings to start from."),
     "bad_reading": Rule(WARN, "{name} has no good reading; its estimate stands in."),
-    "reading_lost": Rule(DROP, "{name} has had no good reading for too long and is not controlled."),
+    "reading_lost": Rule(DROP, "{name} has no usable reading and is not controlled."),
     "masked": Rule(WARN, "{name} is masked; its estimate stands in."),
     "settling": Rule(WARN, "{name} is back but not yet trusted; its estimate stands in."),
     "masked_too_long": Rule(DROP, "{name} has been masked for too long and is not controlled."),
+    "no_cvs": Rule(SHED_LATER, "No CV is left to control.", "link_cycles"),
     "bad_disturbance": Rule(WARN, "{name} has no good reading; a stand-in value is used."),
     "disturbance_lost": Rule(DROP, "{name} has had no good reading for too long; nothing is fed forward."),
     "model_drifting": Rule(WARN, "{name} keeps differing from what the model predicts."),
@@ -51,7 +52,7 @@ RULES = {
     "windup": Rule(WARN, "The loop of {name} is saturated, so it is moved one way only."),
     "outside_limits": Rule(WARN, "{name} is outside its limits; in control it returns at its move limit."),
     "switched_out": Rule(DROP, "{name} is switched out."),
-    "nothing_to_control": Rule(SHED_LATER, "Every MV or every CV is out of use.", "link_cycles"),
+    "no_mvs": Rule(WARN, "No MV can be moved."),
     # The optimiser
     "limit_given_up": Rule(WARN, "A limit of {name} cannot be held."),
     "setpoint_given_up": Rule(WARN, "The setpoint of {name} cannot be reached."),

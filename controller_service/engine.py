@@ -1,0 +1,63 @@
+"""The maths that a controller file describes, built once: the model, its estimator and its planner."""
+
+import hashlib
+
+from numpy.linalg import LinAlgError
+from threadpoolctl import threadpool_limits
+
+from controller_service.config import Config
+from controller_service.config.files import read_text
+from controller_service.config.models import PythonModel
+from controller_service.errors import InputError
+from controller_service.estimation import build_estimator
+from controller_service.models import build_model
+from controller_service.models.dynamics import Dynamics
+from controller_service.models.model import ModelError
+from controller_service.mpc.planner import Planner
+
+
+class Engine:
+    def __init__(self, config: Config) -> None:
+        threadpool_limits(1, "blas")  # at these sizes more threads only wait for each other
+        model = build_model(config)
+        self.notices = list(model.notices)
+        try:
+            self.dynamics = Dynamics(config, model)
+            if config.tuning.prediction == "fixed":
+                model = self.dynamics.tangent
+            self.estimator = build_estimator(config, model, self.dynamics)
+            self.planner = Planner(config, model, self.dynamics)
+        except (ModelError, FloatingPointError, OverflowError, LinAlgError) as error:
+            cure = "check its numbers, the first guesses of its states and each MV's and DV's nominal"
+            raise InputError(f"model: cannot be computed at its operating point ({error}); {cure}") from None
+        self.fingerprint = _fingerprint(config)
+
+        acts = self.dynamics.acts
+        for names, used, problem in (
+            (config.mv, acts.any(axis=0), "affects no CV"),
+            (config.cv, acts.any(axis=1), "is moved by no MV"),
+        ):
+            self.notices += [f"{name} {problem}." for name, ok in zip(names, used, strict=True) if not ok]
+        causes = len(self.estimator.system.disturbances.names)
+        if config.estimator.method == "augmented" and causes < len(config.cv):
+            self.notices.append(
+                f"{causes} biases and parameters for {len(config.cv)} CVs can leave an offset."
+            )
+
+
+def _fingerprint(config: Config) -> str:
+    """Changes whenever a saved estimate would no longer mean the same."""
+    shaping = {"__all__": {"nominal", "unit", "delay", "span", "limits"}}
+    parts = config.model_dump_json(
+        include={
+            "sample_time": True,
+            "estimator": True,
+            "model": True,
+            "mv": shaping,
+            "cv": shaping,
+            "dv": shaping,
+        },
+        exclude={"model": {"file"}},
+    )
+    code = read_text(config.model.file) if isinstance(config.model, PythonModel) else ""
+    return hashlib.sha256(f"{parts}{code}{config.tuning.prediction == 'fixed'}".encode()).hexdigest()[:16]

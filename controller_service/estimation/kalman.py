@@ -1,0 +1,32 @@
+"""The covariance side of a Kalman filter."""
+
+import numpy as np
+from scipy.linalg.lapack import dposv
+
+from controller_service.models.model import Array, ModelError
+
+
+def propagate(P: Array, F: Array, Q: Array) -> Array:
+    # P = F P F' + Q
+    return np.asarray(F @ P @ F.T + Q)
+
+
+def gain(P: Array, H: Array, r: Array) -> Array:
+    """For measurements with the variances r."""
+    # K = P H' (H P H' + R)^-1
+    HP = H @ P
+    S = HP @ H.T
+    S.flat[:: len(r) + 1] += r
+    _, solved, failed = dposv(S, HP)
+    if failed:
+        raise ModelError("the filter's covariance is no longer positive")
+    return np.asarray(solved.T)
+
+
+def correct(P: Array, K: Array, H: Array, r: Array) -> Array:
+    """Joseph's form, which stays positive semidefinite in spite of rounding."""
+    # P = (I - K H) P (I - K H)' + K R K'
+    J = -K @ H
+    J.flat[:: len(P) + 1] += 1
+    P = J @ P @ J.T + (K * r) @ K.T
+    return np.asarray((P + P.T) / 2)

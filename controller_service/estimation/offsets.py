@@ -1,0 +1,77 @@
+"""Removing offset without biases: the filter's own correction is taken to repeat in every future sample."""
+
+import math
+
+import numpy as np
+
+from controller_service.config import Config
+from controller_service.errors import InputError
+from controller_service.estimation import kalman
+from controller_service.estimation.estimator import NOTHING, Estimate, Estimator
+from controller_service.models.dynamics import Dynamics
+from controller_service.models.model import Array, Model, dense
+
+
+class OffsetEstimator(Estimator):
+    """Tatjewski's state and output disturbances, or the Disturbance-Kalman state.
+
+    A blind sensor is taken to miss the prediction by as much as it last did, so its offsets hold.
+    """
+
+    memory = (*Estimator.memory, "state_offset", "output_offset", "held", "smoothed")
+
+    def __init__(self, config: Config, model: Model, dynamics: Dynamics) -> None:
+        super().__init__(config, model, dynamics)
+        options = config.estimator
+        self._exact = options.method == "disturbance-kalman"
+        self._offset_pole, self._measurement_pole = (
+            math.exp(-config.sample_time / time) if time else 0.0
+            for time in (options.offset_filter, options.measurement_filter)
+        )
+        self.state_offset = self.output_offset = self.held = self.smoothed = NOTHING
+        scales = dynamics.scales
+        self._sizes = np.r_[scales.x, np.ones(model.layout.nx - len(scales.x))]
+        shown = dense(dynamics.steady.C) * self.system.disturbances.state_noise / scales.y[:, None]
+        if self._exact and (not shown.size or np.linalg.matrix_rank(shown) < len(self.r)):
+            raise InputError(
+                'estimator.method: "disturbance-kalman" needs states with noise that can match every CV at once; '
+                'use "state-disturbance"'
+            )
+
+    def start(self, u: list[float], d: list[float], y: Array) -> Array:
+        at = self.system.model.layout
+        self.state_offset, self.output_offset, self.held = np.zeros(at.nx), np.zeros(at.ny), np.zeros(at.ny)
+        self.smoothed = np.full(at.ny, np.nan)
+        expected = super().start(u, d, y)
+        # The offsets that fit the readings are the filter's own fixed point, so it is run up to there.
+        for _ in range(2000 if self._from_readings else 0):
+            before = self.state_offset
+            self.correct(y)
+            expected = self.predict(u, d)
+            if np.allclose(self.state_offset / self._sizes, before / self._sizes, rtol=1e-7, atol=1e-12):
+                break
+        return expected
+
+    def predict(self, u: list[float], d: list[float], samples: int = 1) -> Array:
+        return super().predict(u, d, samples) + self.held
+
+    def correct(self, y: Array) -> Estimate:
+        seen, pole = y == y, self._measurement_pole
+        smoothed = np.where(self.smoothed == self.smoothed, pole * self.smoothed + (1 - pole) * y, y)
+        y = self.smoothed = np.where(seen, smoothed, self._expected + self.held)
+        innovation = y - self._expected
+        K = self._gain(np.ones(len(y), dtype=bool))
+        if self._exact:
+            # Repeating the correction until the estimate meets the reading ends at P H' (H P H')^-1.
+            K = kalman.gain(self._prior, self._H, np.zeros(len(y)))
+        change = np.zeros(len(self.s))
+        change[self.system.uncertain] = K @ innovation
+        self.s += change
+
+        pole = self._offset_pole
+        self.held = pole * self.held + (1 - pole) * innovation
+        self.state_offset = pole * self.state_offset + (1 - pole) * change[self.system.x]
+        if not self._exact:
+            residual = y - self.system.measure(self.s, self.inputs)[0]
+            self.output_offset = np.where(seen, residual, self.output_offset)
+        return self._estimate(self.state_offset, self.output_offset)

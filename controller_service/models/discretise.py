@@ -1,0 +1,174 @@
+"""Exact discretisation of transfer matrices and state-space models, for any dead time."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import expm
+
+from controller_service.config import Config
+from controller_service.config.models import Response, StateSpaceModel, TransferModel
+from controller_service.config.values import SECONDS
+from controller_service.models.linear import LinearModel
+from controller_service.models.model import Array, Layout, compact
+
+
+class Feed(NamedTuple):
+    """One input's way into a block."""
+
+    input: int
+    delay: float  # in samples
+    b: Array
+    d: Array
+
+
+class Block(NamedTuple):
+    """x' = A x + sum of b u(t - delay), with time in samples. It adds C x + sum of d u(t - delay) to `cvs`."""
+
+    A: Array
+    C: Array
+    cvs: list[int]
+    feeds: list[Feed]
+    discrete: bool = False
+
+
+def discretise(config: Config, model: TransferModel | StateSpaceModel) -> LinearModel:
+    blocks = (
+        list(_transfer(config, model)) if isinstance(model, TransferModel) else [_state_space(config, model)]
+    )
+    nu, inputs = len(config.mv), [*config.mv.values(), *config.dv.values()]
+
+    # Inputs share one delay line each, as long as their longest dead time.
+    lines = [0] * len(inputs)
+    for block in blocks:
+        for feed in block.feeds:
+            direct = _direct_age(feed.delay, feed.input < nu) if feed.d.any() else 0
+            lines[feed.input] = max(lines[feed.input], math.ceil(feed.delay), direct)
+    starts = sum(len(block.A) for block in blocks) + np.cumsum([0, *lines])
+    nx = int(starts[-1])
+
+    def past(index: int, age: int) -> int:
+        """Where the point holds an input's value from `age` samples ago."""
+        return int(starts[index]) + age - 1 if age else nx + index
+
+    F, G, first = _Entries(), _Entries(), 0
+    for block in blocks:
+        states = list(range(first, first + len(block.A)))
+        first += len(states)
+        F.add(states, states, block.A if block.discrete else _hold(block.A, np.zeros(len(states)), 1)[0])
+        G.add(block.cvs, states, block.C)
+        for index, delay, b, d in block.feeds:
+            whole, part = int(delay), delay % 1
+            # Within a sample, the older value acts for `part` of it and the newer one for the rest.
+            carry, newer = (block.A, b) if block.discrete else _hold(block.A, b, 1 - part)
+            F.add(states, [past(index, whole)], newer)
+            if part:
+                F.add(states, [past(index, whole + 1)], carry @ _hold(block.A, b, part)[1])
+            if d.any():
+                G.add(block.cvs, [past(index, _direct_age(delay, index < nu))], d)
+    for index, length in enumerate(lines):
+        for age in range(length):
+            F.add([past(index, age + 1)], [past(index, age)], np.ones(1))
+
+    layout = Layout(nx, nu, len(config.dv), len(config.cv))
+    nominal = np.r_[np.zeros(nx), [variable.nominal for variable in inputs]]
+    g0 = np.array([cv.nominal for cv in config.cv.values()])
+    size = len(nominal)
+    return LinearModel(
+        layout, nominal, np.zeros(nx), F.matrix(nx, size), g0, G.matrix(layout.ny, size), tuple(lines)
+    )
+
+
+def _direct_age(delay: float, is_mv: bool) -> int:
+    """Which past value a direct term sees. A DV has changed by the time it is read; an MV has not yet."""
+    if not is_mv:
+        return math.ceil(delay)
+    return int(delay) + 1 if delay >= 1 else 0
+
+
+def _hold(A: Array, b: Array, time: float) -> tuple[Array, Array]:
+    """exp(A t), and the state reached from zero by holding the input at one for that time."""
+    n = len(A)
+    if n == 1:  # most elements of a large matrix
+        rate = float(A[0, 0])
+        return np.exp(A * time), b * (math.expm1(rate * time) / rate if rate else time)
+    size = np.abs(b).max(initial=0) or 1.0
+    joint = np.zeros((n + 1, n + 1))
+    joint[:n, :n], joint[:n, n] = A, b / size
+    joint = expm(joint * time)
+    return joint[:n, :n], joint[:n, n] * size
+
+
+def _transfer(config: Config, model: TransferModel) -> Iterator[Block]:
+    index = {name: i for i, name in enumerate([*config.mv, *config.dv])}
+    unit = SECONDS[model.time_unit]
+    for row, cv in enumerate(config.cv):
+        ramps = []
+        for name, response in model.response[cv].items():
+            if not response.gain:
+                continue
+            delay = config.samples(response.delay * unit)
+            A, b, c, d = _cascade(response, unit / config.sample_time)
+            if response.integrating:
+                # H(s) / s = H(0) / s + c (sI - A)^-1 A^-1 b. A CV has one integrator, or it cannot be observed.
+                slope = response.gain * config.sample_time / unit
+                ramps.append(Feed(index[name], delay, np.array([slope]), np.zeros(1)))
+                b = np.linalg.solve(A, b)
+            yield Block(A, c[None], [row], [Feed(index[name], delay, b, np.array([d]))])
+        if ramps:
+            yield Block(np.zeros((1, 1)), np.ones((1, 1)), [row], ramps)
+
+
+def _cascade(response: Response, samples_per_unit: float) -> tuple[Array, Array, Array, float]:
+    """The lags in series, as (A, b, c, d). For an integrating response, d is what remains beside the ramp."""
+    rates = 1 / (np.array(response.lags, dtype=float) * samples_per_unit)
+    n = len(rates)
+    A = np.diag(-rates) + np.diag(rates[1:], -1)[:n, :n]
+    b, c, d = np.zeros(n), np.zeros(n), 0.0
+    gain = response.gain / samples_per_unit if response.integrating else response.gain
+    if n:
+        b[0], c[-1] = rates[0], gain
+    else:
+        d = gain
+    # Each lead adds a multiple of the output's derivative: (lead s + 1) y.
+    slope = 0.0
+    for lead in response.leads:
+        time = lead * samples_per_unit
+        c, d, slope = c + time * c @ A, d + time * float(c @ b), time * d
+    return A, b, c, slope if response.integrating else d
+
+
+def _state_space(config: Config, model: StateSpaceModel) -> Block:
+    names, cvs = [*config.mv, *config.dv], list(config.cv)
+    unit = SECONDS[model.time_unit or "s"]
+    rate = 1.0 if model.discrete else config.sample_time / unit
+    B = np.array(model.B) * rate
+    D = np.array(model.D) if model.D else np.zeros((len(cvs), len(names)))
+    feeds = [
+        Feed(names.index(name), config.samples(model.delays.get(name, 0) * unit), B[:, i], D[:, i])
+        for i, name in enumerate(model.inputs or names)
+    ]
+    rows = [cvs.index(name) for name in model.outputs or cvs]
+    return Block(np.array(model.A) * rate, np.array(model.C), rows, feeds, model.discrete)
+
+
+class _Entries:
+    """Collects a sparse matrix piece by piece; pieces that overlap add up."""
+
+    def __init__(self) -> None:
+        self.rows: list[int] = []
+        self.columns: list[int] = []
+        self.values: list[float] = []
+
+    def add(self, rows: list[int], columns: list[int], values: Array) -> None:
+        self.rows += [row for row in rows for _ in columns]
+        self.columns += columns * len(rows)
+        self.values += values.ravel().tolist()
+
+    def matrix(self, *shape: int) -> Array:
+        matrix = sparse.csr_array((self.values, (self.rows, self.columns)), shape=shape, dtype=float)
+        matrix.eliminate_zeros()
+        packed: Array = compact(matrix)
+        return packed

@@ -1,0 +1,146 @@
+"""Python equations traced by CasADi, for exact Jacobians and quick roll-outs."""
+
+import warnings
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from controller_service.models.equations import Equations
+from controller_service.models.model import Array, Model, ModelError, Path
+
+_QUIET = {"disable_internal_warnings": True, "show_eval_warnings": False}
+
+
+class NotTraceable(Exception):
+    """The equations do something that symbols cannot follow."""
+
+
+class Compiled:
+    """A CasADi function bound to NumPy buffers, which saves the 90 us that an ordinary call costs."""
+
+    def __init__(self, inputs: list[Any], outputs: list[Any]) -> None:
+        function = ca.Function("compiled", inputs, [ca.densify(output) for output in outputs])
+        self._buffer, self._run = function.buffer()
+        # CasADi stores columns first, so each of its matrices is one of ours transposed.
+        self._inputs = [np.zeros(symbol.shape[::-1]) for symbol in inputs]
+        self._outputs = [np.zeros(output.shape[::-1]) for output in outputs]
+        for i, array in enumerate(self._inputs):
+            self._buffer.set_arg(i, array.ravel().data)
+        for i, array in enumerate(self._outputs):
+            self._buffer.set_res(i, array.ravel().data)
+
+    def __call__(self, *arguments: Array) -> list[Array]:
+        for buffer, argument in zip(self._inputs, arguments, strict=True):
+            buffer[:] = argument
+        try:
+            self._run()
+        except RuntimeError as error:
+            raise ModelError("the equations could not be integrated") from error
+        if self._buffer.ret():
+            raise ModelError("the equations could not be integrated")
+        return [output.copy() for output in self._outputs]
+
+
+class TracedModel(Model):
+    def __init__(self, equations: Equations) -> None:
+        self.layout, self.nominal = equations.layout, equations.nominal
+        self.continuous = equations.continuous
+        v = ca.SX.sym("v", len(self.nominal))
+        change, output = _trace(equations, v)
+        self.g = ca.Function("g", [v], [output])
+        self.f = (
+            _integrated(equations, v, change) if equations.continuous else ca.Function("f", [v], [change])
+        )
+        self.symbol = (ca.MX if equations.continuous else ca.SX).sym  # an integrator cannot be unrolled
+
+        v = self.symbol("v", len(self.nominal))
+        x, y = self.f(v), self.g(v)
+        self._f_jacobian = ca.Function("F", [v], [x, ca.jacobian(x, v).T])
+        self._g_jacobian = ca.Function("G", [v], [y, ca.jacobian(y, v).T])
+        self._step, self._output = Compiled([v], [x]), Compiled([v], [y])
+        self._step_jacobian = Compiled([v], list(self._f_jacobian(v)))
+        self._output_jacobian = Compiled([v], list(self._g_jacobian(v)))
+        self._rollouts: dict[tuple[int, bool], Compiled] = {}
+
+    def step(self, v: Array) -> Array:
+        return self._step(v)[0].ravel()
+
+    def output(self, v: Array) -> Array:
+        return self._output(v)[0].ravel()
+
+    def step_jacobian(self, v: Array) -> tuple[Array, Array]:
+        x, F = self._step_jacobian(v)
+        return x.ravel(), F
+
+    def output_jacobian(self, v: Array) -> tuple[Array, Array]:
+        y, G = self._output_jacobian(v)
+        return y.ravel(), G
+
+    def rollout(self, x: Array, acting: Array, seen: Array, offset: Array, jacobians: bool = False) -> Path:
+        key = (len(acting), jacobians)
+        if key not in self._rollouts:
+            self._rollouts[key] = Compiled(*self.unroll(*key))
+        last, y, *slopes = self._rollouts[key](x, acting, seen, offset)
+        return Path(last.ravel(), y, *(slope.reshape(len(acting), -1, len(self.nominal)) for slope in slopes))
+
+    def unroll(self, samples: int, jacobians: bool) -> tuple[list[Any], list[Any]]:
+        """The arguments and results of `rollout`, as symbols with a column per sample."""
+        nx = self.layout.nx
+        start, offset = self.symbol("x", nx), self.symbol("offset", nx)
+        acting, seen = (self.symbol(name, len(self.nominal) - nx, samples) for name in ("acting", "seen"))
+        f, g = (self._f_jacobian, self._g_jacobian) if jacobians else (self.f, self.g)
+        x, columns = start, []
+        for j in range(samples):
+            x, *F = f.call([ca.vertcat(x, acting[:, j])])
+            x = x + offset
+            y, *G = g.call([ca.vertcat(x, seen[:, j])])
+            columns.append([y, *F, *G])
+        return [start, acting, seen, offset], [
+            x,
+            *(ca.horzcat(*parts) for parts in zip(*columns, strict=True)),
+        ]
+
+
+def _trace(equations: Equations, v: Any) -> list[Any]:
+    """Tracing can go wrong in silence (math.sqrt of a symbol is NaN), so the result is checked."""
+    mode = ca.GlobalOptions.getNumpyMode()
+    ca.GlobalOptions.setNumpyMode(-1)
+    functions = (equations.change, equations.output)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            traced = [ca.vertcat(*map(ca.SX, function(ca.vertsplit(v)))) for function in functions]
+    except Exception as error:
+        raise NotTraceable from error
+    finally:
+        ca.GlobalOptions.setNumpyMode(mode)
+
+    nudges = np.random.default_rng(0).uniform(-1, 1, (6, len(equations.nominal))) * equations.typical
+    for function, symbols in zip(functions, traced, strict=True):
+        compiled = Compiled([v], [symbols])
+        for point in equations.nominal + nudges * np.array([[0], [0.01], [0.01], [0.1], [0.1], [0.5]]):
+            try:
+                plain = equations.evaluate(function, point)
+            except ModelError:
+                continue
+            noise = 1e-9 * np.abs(np.nan_to_num(plain)).max() + 1e-12
+            if not np.allclose(compiled(point)[0].ravel(), plain, rtol=1e-7, atol=noise, equal_nan=True):
+                raise NotTraceable
+    return traced
+
+
+def _integrated(equations: Equations, v: Any, derivative: Any) -> Any:
+    """One sample by CVODES, whose adaptive implicit steps cope with stiff equations."""
+    nx, size = equations.layout.nx, equations.typical
+    scaled = ca.SX.sym("scaled", len(size))
+    rate = ca.substitute(derivative, v, scaled * size) * equations.period / size[:nx]
+    options = {"reltol": 1e-9, "abstol": 1e-11, "max_num_steps": 20_000, **_QUIET}
+    sample = ca.integrator(
+        "sample", "cvodes", {"x": scaled[:nx], "p": scaled[nx:], "ode": rate}, 0, 1, options
+    )
+    point = ca.MX.sym("v", len(size))
+    start = point / size
+    # Forward sensitivities only: CVODES's adjoint mode is slower at these sizes and fails more often.
+    end = sample(x0=start[:nx], p=start[nx:])["xf"] * size[:nx]
+    return ca.Function("f", [point], [end], {"ad_weight": 0, "enable_reverse": False})

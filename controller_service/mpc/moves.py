@@ -1,0 +1,117 @@
+"""The dynamic problem as a QP in the unknowns z. Everything here is in spans."""
+
+import numpy as np
+
+from controller_service.models.model import Array
+from controller_service.mpc.goal import Goal
+from controller_service.mpc.prediction import Forecast, Response
+from controller_service.mpc.qp import Program, Solvers
+from controller_service.mpc.target import Targets
+from controller_service.mpc.terminal import terminal_cost
+from controller_service.mpc.tuning import Tuning
+
+SOFT_ROWS = 2400  # a large plant checks its CV limits at fewer samples, to stay near this
+
+
+class Costs:
+    """The weights and the move rows, which depend on the settings but not on the model's slope."""
+
+    def __init__(self, tuning: Tuning, goal: Goal) -> None:
+        self.tuning = tuning
+        self.weights = goal.cv_weights * goal.cv_on
+        self.error_weights = np.outer(tuning.stage_weights, self.weights)
+        self.rate_weights = self.weights * tuning.response_times**2
+        self.rated = bool(self.rate_weights.any())
+        self.watched = np.maximum(self.weights, goal.cv_on)
+
+        nu, moving = len(goal.u), tuning.basis[: tuning.knots[-1]]
+        steps = np.eye(len(tuning.blocks)) - np.eye(len(tuning.blocks), k=-1)
+        per_block = tuning.stage_move_weights / tuning.blocks  # L moves of 1 / L each
+        self.H = np.kron(steps.T * per_block @ steps, np.diag(goal.move_weights))
+        self.H += np.kron(moving.T @ moving, np.diag(tuning.target_weights + tuning.hold_weights))
+        self.pull = moving.T
+        self.total_pull = moving.sum(axis=0)[:, None]
+        # The first block's move limit is a plain bound.
+        self.move_rows = np.kron(steps[1:], np.eye(nu))
+        self.lengths = np.array(tuning.blocks[1:], dtype=float)[:, None]
+
+        limited = np.flatnonzero(goal.cv_on & (np.isfinite(goal.cv_low) | np.isfinite(goal.cv_high)))
+        count = max(12, SOFT_ROWS // max(1, len(limited)))
+        times = np.arange(1, tuning.samples + 1)
+        if count < tuning.samples:
+            times = np.unique(np.round(np.linspace(1, tuning.samples**0.6, count) ** (1 / 0.6))).astype(int)
+        self.soft = ((times[:, None] - 1) * len(goal.cv_on) + limited).ravel()  # rows of S
+        self.soft_weights = np.outer(np.diff(times, prepend=0), tuning.limit_weights[limited]).ravel()
+
+
+class MoveProblem:
+    """Sum over the horizon of the weighted errors, distances from the input target and moves, plus the tail."""
+
+    def __init__(self, costs: Costs, response: Response) -> None:
+        self._costs, self._S = costs, response.S
+        S = response.S
+        H = costs.H + _weighted_square(S, costs.error_weights)
+        if costs.rated:
+            rated = costs.rate_weights > 0
+            rates = np.diff(S.reshape(*costs.error_weights.shape, -1)[:, rated], axis=0, prepend=0)
+            H += _weighted_square(
+                rates.reshape(-1, S.shape[1]), np.tile(costs.rate_weights[rated], len(rates))
+            )
+        if costs.tuning.infinite and response.steady:
+            last = costs.tuning.stage_weights[-1]
+            P = terminal_cost(response.steady, last * costs.weights, costs.rate_weights, costs.watched)
+            self._tail = (P @ response.terminal).T
+            H += self._tail @ response.terminal
+
+        # Within a dead time no move helps, and a row of zeros upsets a solver.
+        self._soft, rows, weights = costs.soft, costs.move_rows, costs.soft_weights
+        if len(self._soft):
+            movable = np.abs(S[self._soft]).max(axis=1) > 1e-5
+            self._soft, weights = self._soft[movable], weights[movable]
+            rows = np.vstack((rows, S[self._soft]))
+        self._size = 1 / H.diagonal().min()
+        self.program = Program((H + H.T) * (self._size / 2), rows, weights * self._size)
+
+    def solve(
+        self,
+        solvers: Solvers,
+        forecast: Forecast,
+        now: Array,
+        reference: Array,
+        targets: Targets | None,
+        bounds: Array,
+        rates: Array,
+        limits: Array,
+    ) -> Array:
+        """`bounds` hold the knots, `rates` the moves per sample and `limits` the CVs; the low side first."""
+        costs, y = self._costs, forecast.y
+        errors = costs.error_weights * (y - reference)
+        if costs.rated:
+            slopes = costs.rate_weights * np.diff(y, axis=0, prepend=now[None])
+            errors -= np.diff(slopes, axis=0, append=0)
+        f = errors.ravel() @ self._S
+        cv_low, cv_high = limits
+        if targets:
+            u = targets.u
+            pulls = costs.total_pull * u if len(u) == 1 else costs.pull @ u[: costs.pull.shape[1]]
+            f += self._tail @ (forecast.x - targets.x) - (pulls * costs.tuning.target_weights).ravel()
+            # The plan ends at the target, and does not fight for a limit that the target gave up.
+            bounds = bounds.copy()
+            bounds[:, -1] = u[-1]
+            cv_low, cv_high = np.minimum(cv_low, targets.y), np.maximum(cv_high, targets.y)
+
+        low = [bounds[0].ravel(), (costs.lengths * rates[0]).ravel()]
+        high = [bounds[1].ravel(), (costs.lengths * rates[1]).ravel()]
+        if len(self._soft):
+            low.append((cv_low - y).ravel()[self._soft])
+            high.append((cv_high - y).ravel()[self._soft])
+        return solvers.solve(self.program, f * self._size, np.concatenate(low), np.concatenate(high)).z
+
+
+def _weighted_square(S: Array, weights: Array) -> Array:
+    """S' diag(weights) S, a slice at a time so that a large S is never copied whole."""
+    roots, H = np.sqrt(weights).reshape(-1, 1), np.zeros((S.shape[1], S.shape[1]))
+    for start in range(0, len(S), 2000):
+        part = S[start : start + 2000] * roots[start : start + 2000]
+        H += part.T @ part
+    return H

@@ -1,0 +1,187 @@
+"""One cycle's optimisation: linearise, find the target, plan the moves."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from controller_service.config import Config
+from controller_service.errors import InputError
+from controller_service.estimation.estimator import Estimate
+from controller_service.models.dynamics import Dynamics
+from controller_service.models.model import Array, Model
+from controller_service.mpc.goal import Goal
+from controller_service.mpc.moves import Costs, MoveProblem
+from controller_service.mpc.prediction import Predictor, Response
+from controller_service.mpc.qp import SolverError, Solvers
+from controller_service.mpc.target import TargetProblem, Targets
+from controller_service.mpc.tuning import Tuning
+
+if TYPE_CHECKING:
+    from controller_service.mpc.nlp import NonlinearProblem
+
+
+class Outcome(NamedTuple):
+    """In engineering units. Row j holds the CVs j + 1 samples ahead, and the MVs that act until then."""
+
+    u: Array
+    y: Array
+    u_target: Array  # for a finite horizon, where the plan ends
+    y_target: Array
+    targets: Targets | None
+    solver: str
+    failures: list[str]  # of solvers that were tried first
+
+
+class Planner:
+    def __init__(self, config: Config, model: Model, dynamics: Dynamics) -> None:
+        self._config, self._options, self._model, self._scales = config, config.tuning, model, dynamics.scales
+        if self._options.prediction == "nlp" and model.notices:
+            raise InputError(
+                f'tuning.prediction: "nlp" needs equations that can be traced. {model.notices[0]}'
+            )
+        if self._options.prediction == "npl" and dynamics.unstable:
+            raise InputError(
+                'tuning.prediction: the free response of an unstable plant runs away from its tangent; use "nplpt"'
+            )
+        self.tuning = Tuning(config, dynamics)
+        self.solvers = Solvers(self._options.solver)
+        self._predictor = Predictor(model, dynamics, self.tuning, self._options.prediction)
+        self._iterates = self._options.prediction in ("nplpt", "nlp")
+        self._reach = np.r_[1, self.tuning.knots][:, None].astype(float)
+        self._no_moves = np.zeros(len(self.tuning.blocks) * model.layout.nu)
+
+        self.last: Array | None = None  # the MVs of the latest good plan, from this cycle on
+        self._errors: list[float] = []
+        # Built for these settings, and for this response.
+        self._settings = b""
+        self._response: Response | None = None
+        self._costs: Costs
+        self._moves: MoveProblem
+        self._target: TargetProblem | None
+        self._nlp: NonlinearProblem | None
+
+    def advance(self, samples: int, keep: bool) -> None:
+        """Let time pass for the last plan, or forget it."""
+        last = self.last
+        self.last = last[min(samples, len(last) - 1) :] if keep and last is not None else None
+
+    def plan(self, estimate: Estimate, goal: Goal) -> Outcome:
+        """Raises SolverError or ModelError when there is no plan."""
+        scales, tuning = self._scales, self.tuning
+        self.solvers.failures = []
+        self._adopt(goal)
+        rates = np.array((-goal.down, goal.up)) / scales.u
+        room = (np.array((goal.mv_low, goal.mv_high)) - goal.u) / scales.u
+        # Limits that are out of reach give way, so an MV outside them comes back at its move limit.
+        reach = np.minimum(np.maximum(room[:, None], self._reach * rates[0]), self._reach * rates[1])
+        first, bounds = reach[:, 0], reach[:, 1:]
+        limits = np.where(goal.cv_on, (goal.cv_low, goal.cv_high), ((-np.inf,), (np.inf,))) / scales.y
+        now, z, solver = estimate.y / scales.y, self._guess(goal, bounds), None
+
+        v = self._model.shorten(estimate.point)
+        for iteration in range(self._iterations(estimate, goal)):
+            forecast = self._predictor.forecast(estimate, goal.dv_changes, z)
+            self._build(forecast.response, goal)
+            targets = (
+                self._target.solve(self.solvers, estimate, v, goal, bounds[:, -1], limits)
+                if self._target
+                else None
+            )
+            reference = targets.y if targets else self._within(goal.setpoints / scales.y, now, limits)
+            if solver:
+                break  # the NLP's answer needed only its prediction
+            guess, z = (
+                z,
+                self._moves.solve(self.solvers, forecast, now, reference, targets, bounds, rates, limits),
+            )
+            if self._nlp and iteration == 0:
+                z, solver = self._refine(self._nlp, z, estimate, goal, reference, bounds, rates, limits)
+            elif iteration and self._settled(z - guess):
+                break
+
+        changes = tuning.basis @ z.reshape(len(tuning.blocks), -1)
+        changes[0] = np.minimum(np.maximum(changes[0], first[0]), first[1])  # solvers keep limits only nearly
+        self.last = u = goal.u + changes * scales.u
+        y = (forecast.y + (forecast.response.S @ z).reshape(forecast.y.shape)) * scales.y
+        ends = (goal.u + targets.u[-1] * scales.u, targets.y[-1] * scales.y) if targets else (u[-1], y[-1])
+        failures = self.solvers.failures
+        solver = solver or self.solvers.order[-1 if any(text.startswith("daqp") for text in failures) else 0]
+        return Outcome(u, y, *ends, targets, solver, failures)
+
+    def save(self) -> dict[str, Any]:
+        return {"last": None if self.last is None else self.last.tolist(), "errors": list(self._errors)}
+
+    def restore(self, saved: dict[str, Any] | None) -> None:
+        self.last = np.array(saved["last"]) if saved and saved["last"] else None
+        self._errors = list(saved["errors"]) if saved else []
+
+    def _adopt(self, goal: Goal) -> None:
+        """Whatever shapes a matrix is compared with the last cycle's; the rest goes into vectors."""
+        shaping = (goal.cv_weights, goal.move_weights, goal.cv_on, goal.up + goal.down > 0)
+        limited = (goal.cv_low > -np.inf, goal.cv_high < np.inf)
+        settings = b"".join(part.tobytes() for part in shaping + limited)
+        if settings != self._settings:
+            self._costs, self._nlp, self._response = Costs(self.tuning, goal), None, None
+            if self._options.prediction == "nlp":
+                from controller_service.mpc.nlp import NonlinearProblem
+
+                traced: Any = self._model
+                self._nlp = NonlinearProblem(traced, self._scales, self._costs, self.solvers.time_limit)
+            self._settings = settings
+
+    def _build(self, response: Response, goal: Goal) -> None:
+        if response is not self._response:
+            self._moves = MoveProblem(self._costs, response)
+            steady = response.steady if self.tuning.infinite else None
+            self._target = TargetProblem(self._config, steady, goal) if steady else None
+            self._response = response
+
+    def _guess(self, goal: Goal, bounds: Array) -> Array:
+        if not self._iterates or self.last is None:
+            return self._no_moves
+        knots = self.last[np.minimum(self.tuning.knots, len(self.last)) - 1]
+        return np.asarray(
+            np.minimum(np.maximum((knots - goal.u) / self._scales.u, bounds[0]), bounds[1]).ravel()
+        )
+
+    def _iterations(self, estimate: Estimate, goal: Goal) -> int:
+        """Near the setpoints, one linearisation along the last plan is enough."""
+        if not self._iterates:
+            return 1
+        errors = ((goal.setpoints[0] - estimate.y) / self._scales.y)[goal.cv_on].tolist()
+        total = sum(error * error for error in errors if error == error)
+        self._errors = [*self._errors, total][-self._options.error_window :]
+        return self._options.max_iterations if sum(self._errors) >= self._options.error_threshold else 1
+
+    def _settled(self, change: Array) -> bool:
+        moves = self._costs.move_rows @ change
+        first = change[: len(self._scales.u)]
+        return bool(first @ first + moves @ moves < self._options.move_threshold)
+
+    @staticmethod
+    def _within(setpoints: Array, now: Array, limits: Array) -> Array:
+        """A finite horizon tracks the setpoints themselves. A CV without one is asked to stay where it is."""
+        return np.asarray(
+            np.minimum(np.maximum(np.where(setpoints == setpoints, setpoints, now), limits[0]), limits[1])
+        )
+
+    def _refine(
+        self,
+        nlp: "NonlinearProblem",
+        z: Array,
+        estimate: Estimate,
+        goal: Goal,
+        reference: Array,
+        bounds: Array,
+        rates: Array,
+        limits: Array,
+    ) -> tuple[Array, str | None]:
+        """From the QP's answer to the NLP's. If that fails, the iterations of NPLPT carry on."""
+        arguments = self._predictor.arguments(estimate, goal.dv_changes, self._no_moves)
+        references = np.broadcast_to(reference, (self.tuning.samples, len(estimate.y)))
+        known = [*arguments, estimate.output_offset, estimate.y / self._scales.y, *limits, references]
+        try:
+            return nlp.solve(z, known, bounds, rates), "ipopt"
+        except SolverError as error:
+            self.solvers.failures.append(str(error))
+            return z, None

@@ -1,0 +1,46 @@
+"""The cost of everything beyond the horizon, as a quadratic in the last state's distance from its target."""
+
+import numpy as np
+from scipy.linalg import schur, solve_discrete_lyapunov, solve_sylvester
+
+from controller_service.models.dynamics import STABLE
+from controller_service.models.model import Array, Matrix
+from controller_service.models.steady import Steady
+
+# Modes that do not fade must be gone by the end of the horizon. As an equality, that can be infeasible.
+PENALTY = 1e3
+
+
+def terminal_cost(steady: Steady, weights: Array, rate_weights: Array, watched: Array) -> Matrix:
+    """P, such that e'Pe sums the weighted errors and rates of the CVs over all later samples.
+
+    `watched` weighs the CVs for the penalty, so that a CV with only a range is kept from ramping too.
+    """
+    parts = []
+    for block in steady.blocks:
+        A, C = steady.scaled(block)
+        after, rate = C @ A, C @ A - C
+        cost = after.T * weights @ after + rate.T * rate_weights @ rate
+        size = steady.scales.x[block]
+        parts.append(_tail(A, cost, C.T * watched @ C) / size / size[:, None])
+    return steady.assemble(parts)
+
+
+def _tail(A: Array, cost: Array, watched: Array) -> Array:
+    # Dead times make A defective, so the modes are split by an ordered Schur form, not by Jordan's.
+    T, Z, k = schur(A, sort=lambda real, imaginary: real**2 + imaginary**2 < STABLE**2)
+    stable, rest = Z[:, :k], Z[:, k:]
+    P = np.zeros(A.shape)
+    # T11 X - X T22 = -T12 removes the coupling between the two groups.
+    X = solve_sylvester(T[:k, :k], -T[k:, k:], -T[:k, k:]) if 0 < k < len(A) else np.zeros((k, len(A) - k))
+    if k:
+        # Q = T11' Q T11 + cost
+        coordinates = stable.T - X @ rest.T
+        P += coordinates.T @ solve_discrete_lyapunov(T[:k, :k].T, stable.T @ cost @ stable) @ coordinates
+    if k < len(A):
+        # Sized by what the modes do to the CVs in the next few samples, which no choice of states changes.
+        path, samples = stable @ X + rest, len(A) - k + 2
+        for _ in range(samples):
+            P += PENALTY / samples * rest @ (path.T @ watched @ path) @ rest.T
+            path = path @ T[k:, k:]
+    return np.asarray((P + P.T) / 2)

@@ -1,0 +1,96 @@
+"""Setpoints, limits, switches and the next grade, as operators enter them on their DCS screens."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+from controller_service.config import Config
+from controller_service.config.bindings import bindings
+from controller_service.errors import InputError
+from controller_service.supervision.conditions import Condition
+from controller_service.supervision.readings import Readings, number, switch
+from controller_service.supervision.schedule import Schedule
+from controller_service.supervision.settings import Settings, separately
+
+SHOWN = 10  # cycles for which a refusal stays among the conditions
+
+
+@dataclass
+class EntryMemory:
+    seen: dict[str, Any] = field(default_factory=dict)  # each tag as last read
+    echoed: dict[str, Any] = field(default_factory=dict)  # what was last written back to it
+    refusals: dict[str, list[Any]] = field(default_factory=dict)  # why, and for how many more cycles
+
+
+class Entries:
+    """A tag that changes is an entry. The value in force is written back, so the screen never shows another."""
+
+    def __init__(self, config: Config, settings: Settings, schedule: Schedule) -> None:
+        self._settings, self._schedule = settings, schedule
+        keys = [binding.key for binding in bindings(config).readings if binding.key not in config.variables]
+        parts = [(key, *key.rpartition(".")[::2]) for key in keys if key not in config.flag]
+        self._tags = [part for part in parts if part[2] in ("setpoint", "low", "high", "on")]
+        self._next = [(key, name) for key, name, what in parts if what == "next"]
+        self.memory = EntryMemory()
+        self._acknowledge = False
+
+    def read(self, readings: Readings, now: float, conditions: list[Condition]) -> None:
+        memory, entered = self.memory, dict[str, dict[str, Any]]()
+        for key, name, what in self._tags:
+            value = (switch if what == "on" else number)(readings.get(key))
+            if value is not None and value != memory.seen.get(key):
+                if not _echo(value, memory.echoed.pop(key, None)) and not self._in_force(name, what, value):
+                    entered.setdefault(name, {})[what] = value
+                memory.seen[key] = value
+        for name, values in entered.items():
+            for changes in separately(values):
+                try:
+                    if "setpoint" in changes:
+                        self._schedule.add(now, {name: changes["setpoint"]}, {}, note="Entered in the DCS")
+                    else:
+                        self._settings.change(name, **changes)
+                except InputError as error:
+                    memory.refusals[name] = [str(error), SHOWN]
+        if "dcs.next_commit" in readings:
+            self._read_next_grade(readings, now)
+
+        for name, refusal in list(memory.refusals.items()):
+            conditions.append(Condition("entry_refused", name, refusal[0]))
+            refusal[1] -= 1
+            if not refusal[1]:
+                del memory.refusals[name]
+
+    def reports(self) -> dict[str, float | bool]:
+        reports: dict[str, float | bool] = {"dcs.next_commit": False} if self._acknowledge else {}
+        self._acknowledge, memory = False, self.memory
+        for key, name, what in self._tags:
+            value, shown = self._settings.values[name][what], memory.seen.get(key)
+            if shown is not None and math.isfinite(value) and not self._in_force(name, what, shown):
+                reports[key] = memory.echoed[key] = value
+        return reports
+
+    def _in_force(self, name: str, what: str, value: float) -> bool:
+        return math.isclose(value, self._settings.values[name][what], rel_tol=2e-7)  # a Float tag rounds
+
+    def _read_next_grade(self, readings: Readings, now: float) -> None:
+        commit, before = switch(readings["dcs.next_commit"]), self.memory.seen.get("dcs.next_commit")
+        if commit is None:
+            return
+        self.memory.seen["dcs.next_commit"] = self._acknowledge = commit
+        if not commit or before:
+            return
+        try:
+            if before is None:
+                raise InputError("the next grade was committed while nobody was reading; commit it again")
+            minutes = number(readings.get("dcs.next_delay", 0.0))
+            if minutes is None:
+                raise InputError("the delay of the next grade cannot be read")
+            setpoints: dict[str, Any] = {name: readings.get(key) for key, name in self._next}
+            self._schedule.add(now, setpoints, {}, 60 * minutes, note="Next grade, entered in the DCS")
+        except InputError as error:
+            self.memory.refusals[""] = [str(error), SHOWN]
+
+
+def _echo(value: float, written: float | None) -> bool:
+    """Whether a tag's new value is only our own, rounded to a Float or an integer."""
+    return written is not None and (math.isclose(value, written, rel_tol=2e-7) or value == round(written))

@@ -1,0 +1,110 @@
+"""What people can change while the controller runs, and the limits on what they may enter."""
+
+import math
+from typing import Any
+
+from controller_service.config import Config
+from controller_service.config.files import suggest
+from controller_service.errors import InputError
+from controller_service.supervision.readings import number
+
+
+class Settings:
+    """`values[name]` holds low, high and on; for a CV also setpoint and masked; and a weight, None if untouched."""
+
+    def __init__(self, config: Config) -> None:
+        self._config = config
+        self.values = self.from_file()
+
+    def from_file(self) -> dict[str, dict[str, Any]]:
+        values: dict[str, dict[str, Any]] = {}
+        for name, cv in self._config.cv.items():
+            values[name] = {"setpoint": cv.setpoint, "masked": False, "weight": cv.weight}
+        for name, mv in self._config.mv.items():
+            values[name] = {"weight": mv.move_weight}
+        for name, variable in {**self._config.cv, **self._config.mv}.items():
+            values[name] |= {"low": variable.limits[0], "high": variable.limits[1], "on": True}
+        return values
+
+    def change(self, name: str, **changes: Any) -> None:
+        """All of the changes, or none and an InputError."""
+        if name not in self.values:
+            raise InputError(f"{name!r} is not an MV or a CV; {suggest(str(name), self.values)}")
+        new = self.values[name] | {what: self.checked(name, what, value) for what, value in changes.items()}
+        if not new["low"] < new["high"]:
+            raise InputError(
+                f"{name}: the low limit {new['low']:g} must be below the high limit {new['high']:g}"
+            )
+        self.values[name].update(new)
+
+    def checked(self, name: str, what: str, value: Any) -> Any:
+        config = self._config
+        if what in ("on", "masked"):
+            if what not in self.values[name]:
+                raise InputError(f"{name} is an MV; only the sensor of a CV can be masked")
+            if not isinstance(value, bool):
+                raise InputError(f"{name}: {value!r} is neither true nor false")
+            return value
+        if what in ("low", "high"):
+            variable, side = {**config.cv, **config.mv}[name], what == "high"
+            if value == (variable.engineering_limits or variable.limits)[side]:
+                return float(value)  # an open side may be opened again
+        found = None if isinstance(value, bool) else number(value)
+        if found is None:
+            raise InputError(f"{name}: {value!r} is not a finite number")
+        low, high = (1e-9 * (name in config.mv), 1e12) if what == "weight" else config.entry_limits(name)
+        if not low <= found <= high:
+            unit = "" if what == "weight" else config.variables[name].unit
+            limits = f"{low:g} to {high:g} {unit}".strip()
+            kind = "the range of a weight" if what == "weight" else "the engineering limits"
+            raise InputError(f"{name}: {found:g} is outside {kind}, {limits}; enter a value within them")
+        return found
+
+    def save(self) -> dict[str, Any]:
+        file = self.from_file()
+        return {
+            name: {
+                "unit": self._config.variables[name].unit,
+                "file": _plain(file[name]),
+                "now": _plain(values),
+            }
+            for name, values in self.values.items()
+        }
+
+    def restore(self, saved: dict[str, Any]) -> list[str]:
+        """Returns what was set aside. Where the engineer has since changed the file, the file wins."""
+        self.values, notes = self.from_file(), []
+        for name, entry in saved.items():
+            changed = {what: value for what, value in entry["now"].items() if value != entry["file"][what]}
+            if not self.same(name, entry):
+                notes += [f"The settings of {name} were set aside: it is gone, or has a new unit."] * bool(
+                    changed
+                )
+                continue
+            file, kept = _plain(self.values[name]), {}
+            for what, value in changed.items():
+                if file[what] == entry["file"][what]:
+                    kept[what] = {"low": -math.inf, "high": math.inf}[what] if value is None else value
+                else:
+                    notes.append(f"{name}: {what} = {value} was set aside, because the file has a new value.")
+            for changes in separately(kept):
+                try:
+                    self.change(name, **changes)
+                except InputError as error:
+                    notes.append(f"A setting was set aside. {error}.")
+        return notes
+
+    def same(self, name: str, saved: dict[str, Any]) -> bool:
+        """Whether a saved variable is still there, of the same kind and in the same unit."""
+        kind_agrees = name in self.values and self.values[name].keys() == saved["now"].keys()
+        return kind_agrees and self._config.variables[name].unit == saved["unit"]
+
+
+def separately(changes: dict[str, Any]) -> list[dict[str, Any]]:
+    """So that one refusal stops no other change. Limits stay together: each could cross the other's old value."""
+    limits = {what: value for what, value in changes.items() if what in ("low", "high")}
+    return [limits, *({what: value} for what, value in changes.items() if what not in limits)]
+
+
+def _plain(values: dict[str, Any]) -> dict[str, Any]:
+    return {what: None if value in (math.inf, -math.inf) else value for what, value in values.items()}
