@@ -96,8 +96,8 @@ class AddressSpace:
             return ua.NodeId(ua.String(identifier[2:]), ua.Int16(index))
         try:
             return ua.NodeId.from_string(f"ns={index};{identifier}")
-        except UaError as error:
-            raise ValueError(f"{match.string!r} is not a node id: {error}.") from None
+        except UaError:
+            raise _malformed(match.string) from None
 
     async def _add(self, folder: Node, node_id: ua.NodeId, tag: Tag, ours: int) -> None:
         name = ua.QualifiedName(tag.name, ours)
@@ -121,5 +121,9 @@ class AddressSpace:
 def _parse(text: str) -> re.Match[str]:
     match = _NODE_ID.fullmatch(text)
     if match is None or int(match["index"] or 0) > 65535:
-        raise ValueError(f"{text!r} is not a node id. Write it like ns=2;s=Tag or nsu=urn:plant;s=Tag.")
+        raise _malformed(text)
     return match
+
+
+def _malformed(text: str) -> ValueError:
+    return ValueError(f"{text!r} is not a node id. Write it like ns=2;s=Tag or nsu=urn:plant;s=Tag.")

@@ -23,7 +23,7 @@ class Dcs:
         self.description = plant = process.description
         self.pi = pi
         self.enabled = enabled
-        self.in_control: bool | None = None  # None until the controller says
+        self._in_control: bool | None = None
         self.tripped = False
         self.fresh_for = 3.0  # samples for which a written RSP counts
         self.sample = 0
@@ -38,6 +38,18 @@ class Dcs:
     def time(self) -> float:
         """Plant time in seconds."""
         return self.sample * self.description.sample_time
+
+    @property
+    def in_control(self) -> bool | None:
+        """What the controller last said of itself; None if it has said nothing."""
+        return self._in_control
+
+    @in_control.setter
+    def in_control(self, value: bool | None) -> None:
+        self._in_control = value
+        # The status may arrive just after the first moves.
+        for loop in self.loops.values():
+            self._follow(loop)
 
     def readings(self) -> dict[str, float | None]:
         """CVs, DVs, flags and MV readbacks by name, and NAME.remote, .windup_high and .windup_low."""
@@ -118,7 +130,7 @@ class Dcs:
         if on and not self.enabled:
             self.tripped = False
             # The next controller may be one that does not report its status.
-            self.in_control = self.in_control or None
+            self._in_control = self._in_control or None
             for loop in self.loops.values():
                 loop.remote, loop.taken = loop.remote or loop.taken, False
                 loop.track()
@@ -126,7 +138,7 @@ class Dcs:
 
     def trip(self) -> None:
         """The heartbeat has stopped: take the loops back until a person turns enable on."""
-        self.tripped, self.enabled, self.in_control = True, False, None
+        self.tripped, self.enabled, self._in_control = True, False, None
         for loop in self.loops.values():
             loop.remote, loop.taken = False, loop.remote or loop.taken
             loop.track()

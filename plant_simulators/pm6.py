@@ -43,6 +43,7 @@ DRIFTS = {
     "aid_efficiency": (0.10, 3600),
     "brightener": (0.03, 300),
 }
+MOST_DRIFT = 5  # times these; beyond it the stock could run out of fibre
 FALSE_ASH, FALSE_ASH_LAG = 2.0, 200.0  # points after a break; s
 FALSE_TRAY, BRIGHTENER_LAG = 0.08, 300.0  # points with brightener; s
 
@@ -83,7 +84,7 @@ DESCRIPTION = Description(
 
 class Pm6Options(Options):
     start: Literal["on-grade", "start-up"] = Field("on-grade", description='"on-grade" or "start-up"')
-    drift: float | None = Field(None, ge=0, le=5, description="a factor from 0 to 5")
+    drift: float | None = Field(None, ge=0, le=MOST_DRIFT, description=f"a factor from 0 to {MOST_DRIFT}")
 
 
 class Pm6:
@@ -96,7 +97,8 @@ class Pm6:
         self._given = {v.name: v.nominal for v in DESCRIPTION.dvs + DESCRIPTION.flags + DESCRIPTION.knobs}
         self._flows, self._state = flows, MILL.rest(flows, Stock())
         self._random = np.random.default_rng(seed)
-        self._noise_factor, self._drift_factor = noise, noise if options.drift is None else options.drift
+        self._noise_factor = noise
+        self._drift_factor = min(noise, MOST_DRIFT) if options.drift is None else options.drift
         self._drift = dict.fromkeys(DRIFTS, 0.0)
         self._draw_noise()
         self._sheet = deque([self._outputs()] * (SCANNER_STEPS + 1), maxlen=SCANNER_STEPS + 1)

@@ -58,7 +58,7 @@ class Tags:
         yield self._memory("APC.Grade.Delay", 0.0, "Time from the commit to the next grade", "min")
         yield self._memory("APC.Grade.Commit", False, "The operator hands the next grade to the controller")
         yield Tag(
-            "DCS.PI", bool, "PI holds the loops that we do not", lambda: dcs.pi, partial(setattr, dcs, "pi")
+            "DCS.PI", bool, "PI holds the loops left to the DCS", lambda: dcs.pi, partial(setattr, dcs, "pi")
         )
 
     def _loop(self, mv: Variable) -> Iterator[Tag]:

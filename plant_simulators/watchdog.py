@@ -19,7 +19,8 @@ class Watchdog:
 
     @property
     def timeout(self) -> float:
-        return self._timeout or max(FLOOR, MISSED * max(self._gaps, default=self._period))
+        period = max(self._gaps) if len(self._gaps) >= MISSED else self._period
+        return self._timeout or max(FLOOR, MISSED * period)
 
     def beat(self) -> None:
         if self._silence is not None:
