@@ -5,7 +5,7 @@ import re
 import uuid
 from pathlib import Path
 from typing import Annotated, Literal, NamedTuple, Self
-from urllib.parse import unquote, urlsplit
+from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field, model_validator
 
@@ -38,7 +38,7 @@ def parse_node(text: str) -> NodeName:
         raise refuse('put its namespace first, as in "nsu=URI;s=Tag" or "ns=2;s=Tag"')
     if int(index or 0) > 65535:
         raise refuse("a namespace index is at most 65535")
-    namespace = unquote(uri) if uri else int(index or 0)
+    namespace = uri or int(index or 0)
     if kind == "s":
         return NodeName(namespace, name)
     if kind == "i":

@@ -72,9 +72,12 @@ class Certificates:
             _create(path, der(certificate))
         return path
 
+    def trusted_ones(self) -> list[tuple[Path, x509.Certificate]]:
+        return [(path, found) for path in self._files(".der", ".pem", ".crt", ".cer") for found in load(path)]
+
     def check_server(self, certificate: x509.Certificate, uri: str, host: str) -> None:
         """Pass a certificate that is in trusted/, or that an authority in there issued to this host."""
-        known = [found for path in self._files(".der", ".pem", ".crt", ".cer") for found in load(path)]
+        known = [found for _, found in self.trusted_ones()]
         if certificate not in known:
             issuer = next((authority for authority in known if _issued(certificate, authority)), None)
             if issuer is None:
@@ -163,13 +166,19 @@ def first_of(chain: bytes) -> x509.Certificate:
 
 def load_identity(certificate_file: Path, key_file: Path, password: str | None = None) -> Identity:
     certificate = load(certificate_file)[0]
-    secret = password.encode() if password else None
-    key = _parse(
-        key_file,
-        "a private key that opens with the password" if secret else "an unencrypted private key",
-        lambda data: serialization.load_pem_private_key(data, secret),
-        lambda data: serialization.load_der_private_key(data, secret),
-    )
+
+    def unlock(data: bytes) -> object:
+        read = (
+            serialization.load_pem_private_key
+            if b"-----BEGIN" in data
+            else serialization.load_der_private_key
+        )
+        try:
+            return read(data, None)
+        except TypeError:  # it is encrypted
+            return read(data, (password or "").encode())
+
+    key = _parse(key_file, "a private key that we have the password for, or that needs none", unlock, unlock)
     if not isinstance(key, rsa.RSAPrivateKey) or key.public_key() != certificate.public_key():
         raise InputError(f"{key_file}: is not the RSA key of {certificate_file}; use the pair made together")
     return Identity(certificate, key)
@@ -192,6 +201,10 @@ def thumbprint(certificate: x509.Certificate) -> str:
     return certificate.fingerprint(hashes.SHA1()).hex().upper()
 
 
+def thumbprints(certificate: x509.Certificate) -> tuple[str, str]:
+    return thumbprint(certificate), certificate.fingerprint(hashes.SHA256()).hex().upper()
+
+
 def uris(certificate: x509.Certificate) -> list[str]:
     return _other_names(certificate).get_values_for_type(x509.UniformResourceIdentifier)
 
@@ -203,7 +216,7 @@ def describe(certificate: x509.Certificate) -> str:
         "URI": ", ".join(uris(certificate)),
         "Valid": f"{certificate.not_valid_before_utc:%Y-%m-%d} to {certificate.not_valid_after_utc:%Y-%m-%d}",
         "Thumbprint": thumbprint(certificate),
-        "SHA-256": certificate.fingerprint(hashes.SHA256()).hex().upper(),
+        "SHA-256": thumbprints(certificate)[1],
     }
     return "\n".join(f"{label:<11} {''.join(filter(str.isprintable, text))}" for label, text in rows.items())
 

@@ -37,7 +37,10 @@ class Heartbeat:
     def see(self, value: float | None, now: float) -> None:
         if value is None:
             return
-        foreign = self._expected is not None and value != self._expected
+        if self._expected is None:
+            self._expected = value
+            self._ours.append(value)  # a slow gateway goes on showing it
+        foreign = value != self._expected
         if self._top is not None:
             # Zero is a DCS's reset. A recent count is our own write, shown late or applied late.
             foreign = foreign and value != 0 and value not in self._ours

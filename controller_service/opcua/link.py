@@ -4,7 +4,7 @@ import asyncio
 import time
 from collections.abc import Mapping
 from datetime import datetime
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from asyncua import ua
 
@@ -67,6 +67,12 @@ class Link:
         self._session = Session(self._settings)
         self._variables: dict[str, Variable] = {}  # by place
         self._looked = self._ready = self._fresh = False
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
 
     @property
     def url(self) -> str:

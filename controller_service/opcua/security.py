@@ -1,6 +1,7 @@
 """Choosing a secure endpoint and logging in, with a sentence for each way in which that fails."""
 
 import os
+from contextlib import suppress
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -40,20 +41,6 @@ class Credentials:
             self._user = certificates.load_identity(
                 settings.user_certificate, settings.user_key, self._password
             )
-
-    def choose(self, endpoints: list[ua.EndpointDescription]) -> ua.EndpointDescription:
-        settings = self._settings
-        names = [settings.policy] if settings.policy else list(POLICIES) if self.ours else ["None"]
-        for name in names:
-            for endpoint in endpoints:
-                if (endpoint.SecurityMode, _policy(endpoint)) == (MODES[settings.security], name):
-                    return endpoint
-        words = {mode: word for word, mode in MODES.items()}
-        offers = sorted({f"{words.get(each.SecurityMode)} ({_policy(each)})" for each in endpoints})
-        raise SecurityError(
-            f'The server does not offer security = "{settings.security}" ({" or ".join(names)}). It offers:'
-            f" {', '.join(offers) or 'nothing'}. Change [opcua], or the server's settings."
-        )
 
     def secure(self, client: Client, endpoint: ua.EndpointDescription, ours: certificates.Identity) -> None:
         """Set a new client up for a signed channel to a server that we trust."""
@@ -119,13 +106,36 @@ class Credentials:
         return f"Have {self._folder.certificate_file}{mark} added to the server's trusted clients"
 
     def _trusted(self, chain: bytes | None, endpoint: ua.EndpointDescription) -> x509.Certificate:
-        certificate = server_certificate(chain)
+        certificate = _certificate(chain)
         host = urlsplit(self._settings.url).hostname or ""
         self._folder.check_server(certificate, endpoint.Server.ApplicationUri or "", host)
         return certificate
 
 
-def server_certificate(chain: bytes | None) -> x509.Certificate:
+def choose(settings: Connection, endpoints: list[ua.EndpointDescription]) -> ua.EndpointDescription:
+    names = (
+        [settings.policy] if settings.policy else ["None"] if settings.security == "none" else list(POLICIES)
+    )
+    for name in names:
+        for endpoint in endpoints:
+            if (endpoint.SecurityMode, _policy(endpoint)) == (MODES[settings.security], name):
+                return endpoint
+    words = {mode: word for word, mode in MODES.items()}
+    offers = sorted({f"{words.get(each.SecurityMode)} ({_policy(each)})" for each in endpoints})
+    raise SecurityError(
+        f'The server does not offer security = "{settings.security}" ({" or ".join(names)}). It offers:'
+        f" {', '.join(offers) or 'nothing'}. Change [opcua], or the server's settings."
+    )
+
+
+def shown_certificate(settings: Connection, endpoints: list[ua.EndpointDescription]) -> x509.Certificate:
+    """The one that a connection would meet, or failing that any which the server shows."""
+    with suppress(SecurityError):
+        endpoints = [choose(settings, endpoints), *endpoints]
+    return _certificate(next((each.ServerCertificate for each in endpoints if each.ServerCertificate), None))
+
+
+def _certificate(chain: bytes | None) -> x509.Certificate:
     try:
         return certificates.first_of(chain or b"")
     except (ValueError, x509.InvalidVersion):

@@ -16,7 +16,7 @@ from asyncua.ua.uaerrors._base import UaStatusCodeError
 from controller_service.config.opcua import Connection
 from controller_service.errors import InputError
 from controller_service.opcua.errors import LinkError, SecurityError
-from controller_service.opcua.security import Credentials
+from controller_service.opcua.security import Credentials, choose
 
 SESSION_TIMEOUT = 30.0  # an abandoned session holds one of a PLC's few slots for this long
 KEEP_ALIVE = 5.0
@@ -65,9 +65,9 @@ class Session:
         self.is_open = True
         self._keeper = asyncio.create_task(self._keep_alive())
         ids = ObjectIds
-        self.namespaces = await self._property(ids.Server_NamespaceArray) or []
-        reads = await self._property(ids.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead)
-        writes = await self._property(ids.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite)
+        self.namespaces = await self.standard_value(ids.Server_NamespaceArray) or []
+        reads = await self.standard_value(ids.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead)
+        writes = await self.standard_value(ids.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite)
         self._max_read, self._max_write = (min(limit or MAX_BATCH, MAX_BATCH) for limit in (reads, writes))
 
     async def read(
@@ -75,24 +75,24 @@ class Session:
     ) -> list[ua.DataValue]:
         results: list[ua.DataValue] = []
         async with self.request("during a read"):
-            for chunk in _chunks(nodes, self._max_read):
+            for chunk in chunks(nodes, self._max_read):
                 parameters = ua.ReadParameters(
                     TimestampsToReturn=ua.TimestampsToReturn.Neither,
                     NodesToRead=[ua.ReadValueId(node, attribute) for node in chunk],
                 )
-                results += _one_each(await self.client.uaclient.read(parameters), chunk)
+                results += one_each(await self.client.uaclient.read(parameters), chunk)
         return results
 
     async def write(self, values: Sequence[tuple[ua.NodeId, ua.Variant]]) -> list[ua.StatusCode]:
         results: list[ua.StatusCode] = []
         async with self.request("during a write"):
-            for chunk in _chunks(values, self._max_write):
+            for chunk in chunks(values, self._max_write):
                 # Many servers refuse a value that comes with a status or a time stamp.
                 items = [
                     ua.WriteValue(node, AttributeIds.Value, Value=ua.DataValue(value, StatusCode=None))
                     for node, value in chunk
                 ]
-                results += _one_each(await self.client.uaclient.write(ua.WriteParameters(items)), chunk)
+                results += one_each(await self.client.uaclient.write(ua.WriteParameters(items)), chunk)
         return results
 
     @asynccontextmanager
@@ -135,7 +135,7 @@ class Session:
     async def _log_in(self, credentials: Credentials) -> None:
         # Not Client.connect: its watchdog drops a link after a short stall, and it checks no login policy.
         await self._open_channel()
-        endpoint = credentials.choose(await self.client.get_endpoints() or [])
+        endpoint = choose(self.settings, await self.client.get_endpoints() or [])
         if credentials.ours:
             await self.close()
             self.client = self._new_client()
@@ -144,15 +144,16 @@ class Session:
             await self.client.send_hello()
             try:
                 await self.client.open_secure_channel()
-            except (ConnectionError, TimeoutError):
+            except (ConnectionError, TimeoutError, AssertionError):  # asyncua asserts on a service fault
                 raise SecurityError(
-                    "The server gave no secure channel and no reason; most likely it does not trust the"
+                    "The server gave no secure channel; most likely it does not trust the"
                     f" controller's certificate. {credentials.how_to_be_trusted}."
                 ) from None
         await self.client.create_session()
         await credentials.log_in(self.client, endpoint)
 
-    async def _property(self, identifier: int) -> Any:
+    async def standard_value(self, identifier: int) -> Any:
+        """The value of one of the nodes that OPC UA defines, or None where this server lacks it."""
         (result,) = await self.read([ua.NodeId(ua.Int32(identifier))])
         return result.Value.Value if result.Value and is_good(result) else None
 
@@ -167,7 +168,7 @@ class Session:
                     renewed = time.monotonic()
                     async with self.request("while renewing the channel"):
                         await client.open_secure_channel(renew=True)
-                await self._property(ObjectIds.Server_ServerStatus_State)
+                await self.standard_value(ObjectIds.Server_ServerStatus_State)
 
     @asynccontextmanager
     async def _failing(self, when: str) -> AsyncIterator[None]:
@@ -214,11 +215,11 @@ def is_good(result: ua.DataValue, or_uncertain: bool = False) -> bool:
     return result.StatusCode is None or result.StatusCode.value >> 30 <= or_uncertain
 
 
-def _chunks(items: Sequence[Item], size: int) -> Iterator[Sequence[Item]]:
+def chunks(items: Sequence[Item], size: int) -> Iterator[Sequence[Item]]:
     return (items[start : start + size] for start in range(0, len(items), size))
 
 
-def _one_each(results: list[Item], asked: Sequence[object]) -> list[Item]:
+def one_each(results: list[Item], asked: Sequence[object]) -> list[Item]:
     if len(results) != len(asked):
         raise ValueError(f"{len(results)} results for {len(asked)} tags")
     return results

@@ -1,9 +1,11 @@
 """Tags as a server describes them, and values on their way in and out."""
 
+import base64
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
+from urllib.parse import unquote
 
 import numpy as np
 from asyncua import ua
@@ -62,8 +64,7 @@ class Variable:
         return (printable(text)[:60] + quality).strip()
 
 
-@dataclass(frozen=True)
-class Tag:
+class Tag(NamedTuple):
     """One key of the controller file, as found on the server. All text, ready to show."""
 
     place: str
@@ -78,11 +79,26 @@ def resolve(node: str, namespaces: list[str]) -> ua.NodeId | None:
     """None if the server has no such namespace."""
     namespace, identifier = parse_node(node)
     if isinstance(namespace, str):
-        if namespace not in namespaces:
+        # A semicolon in a URI has to be escaped, but people leave other percent signs as they find them.
+        uri = namespace if namespace in namespaces else unquote(namespace)
+        if uri not in namespaces:
             return None
-        namespace = namespaces.index(namespace)
+        namespace = namespaces.index(uri)
     name: Any = identifier
     return ua.NodeId(name, ua.Int16(namespace))
+
+
+def spell(node: ua.NodeId, namespaces: list[str]) -> str:
+    """The inverse of `resolve`, by URI, so that it holds when the server renumbers its namespaces."""
+    index, name = node.NamespaceIndex, node.Identifier
+    if isinstance(name, bytes):
+        identifier = f"b={base64.b64encode(name).decode()}"
+    else:
+        identifier = f"{'i' if isinstance(name, int) else 's' if isinstance(name, str) else 'g'}={name}"
+    uri = namespaces[index] if 0 < index < len(namespaces) else ""
+    if not uri or namespaces.index(uri) != index:
+        return f"ns={index};{identifier}"
+    return f"nsu={uri.replace('%', '%25').replace(';', '%3B') if ';' in uri else uri};{identifier}"
 
 
 async def inspect(session: Session, nodes: Sequence[ua.NodeId]) -> list[Variable]:
