@@ -1,0 +1,87 @@
+"""The audit trail's lines, from how things stood before and after a command or a step."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import asdict
+from typing import Any, NamedTuple
+
+from controller_service.controller import Controller
+from controller_service.store import Change
+from controller_service.supervision.record import Cycle
+from controller_service.supervision.schedule import Entry
+
+DCS, SCHEDULE, SERVICE = "DCS", "schedule", "plantmpc"  # who acts, besides people
+
+
+class Standing(NamedTuple):
+    """All that people can change."""
+
+    requested: str
+    settings: dict[str, dict[str, Any]]
+    entries: dict[int, Entry]
+
+    @classmethod
+    def of(cls, controller: Controller) -> "Standing":
+        supervisor = controller._supervisor
+        return cls(
+            str(supervisor.modes.requested),
+            {name: dict(values) for name, values in supervisor.settings.values.items()},
+            {entry.id: entry for entry in controller.scheduled()},
+        )
+
+
+def of_command(
+    wall: float, user: str, name: str, arguments: dict[str, Any], before: Standing, after: Standing
+) -> list[Change]:
+    changes = list(_differences(wall, user, before, after))
+    for key in before.entries.keys() - after.entries.keys():
+        changes.append(Change(wall, user, "cancel", old=asdict(before.entries[key])))
+    if name == "enter_sample":
+        changes.append(Change(wall, user, "sample", arguments["name"], new=arguments["value"]))
+    elif not changes:  # asking again is an act too: it lifts a shed, or gives a dropped MV another chance
+        if name == "request":
+            changes.append(Change(wall, user, "request", old=before.requested, new=after.requested))
+        elif name == "switch":
+            changes.append(Change(wall, user, "on", arguments["name"], arguments["on"], arguments["on"]))
+    return changes
+
+
+def of_step(wall: float, before: Standing, after: Standing, mode: str, cycle: Cycle) -> list[Change]:
+    """`mode` is that of the cycle before."""
+    was_due, ramping = (
+        {
+            name
+            for entry in standing.entries.values()
+            if entry.time < cycle.time + 1e-6
+            for name in entry.setpoints
+        }
+        for standing in (before, after)
+    )
+    changes = []
+    for change in _differences(wall, DCS, before, after):
+        if change.action != "setpoint" or change.variable not in was_due | ramping:
+            changes.append(change)
+        elif change.variable not in ramping:
+            changes.append(change._replace(user=SCHEDULE))
+    if cycle.shed:
+        changes.append(Change(wall, SERVICE, "shed", old=mode, new=cycle.shed, note=cycle.reason))
+    elif cycle.mode != mode:
+        changes.append(Change(wall, SERVICE, "mode", old=mode, new=str(cycle.mode), note=cycle.reason))
+    return changes
+
+
+def _differences(wall: float, user: str, before: Standing, after: Standing) -> Iterator[Change]:
+    if before.requested != after.requested:
+        yield Change(wall, user, "request", old=before.requested, new=after.requested)
+    for name, values in after.settings.items():
+        if values != (old := before.settings[name]):
+            for what, value in values.items():
+                if value != old[what]:
+                    yield Change(wall, user, what, name, _plain(old[what]), _plain(value))
+    for key, entry in after.entries.items():
+        if key not in before.entries:
+            yield Change(wall, user, "schedule", new=asdict(entry), note=entry.note)
+
+
+def _plain(value: Any) -> Any:
+    return None if value in (math.inf, -math.inf) else value

@@ -1,0 +1,124 @@
+"""The controller, with everything that happens to it written down. For one thread."""
+
+import hashlib
+import math
+import time
+from concurrent.futures import Future
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from controller_service.config import Config
+from controller_service.config.files import read_text
+from controller_service.config.models import PythonModel
+from controller_service.controller import Controller
+from controller_service.errors import RunError
+from controller_service.service import audit
+from controller_service.service.logs import log
+from controller_service.store import Change, Checkpoint, Command, Step, Store
+from controller_service.supervision.conditions import Condition
+from controller_service.supervision.record import Cycle
+
+SNAPSHOT_CYCLES = 500  # a replay starts from a snapshot
+CHECKPOINT_SECONDS = 10.0  # the estimate's greatest age; what people enter is stored at once
+
+
+class Latest(NamedTuple):
+    cycle: Cycle
+    wall: float  # Unix time of its readings
+    monotonic: float  # the same moment by time.monotonic(), for its age
+
+
+def digest(path: Path, config: Config) -> str:
+    code = config.model.source if isinstance(config.model, PythonModel) else ""
+    return hashlib.sha256((read_text(path) + code).encode()).hexdigest()[:16]
+
+
+class Journal:
+    def __init__(self, controller: Controller, store: Store, speed: float, changed: bool) -> None:
+        """Brings back the checkpoint. `changed` says that the controller file is not that of the last run."""
+        self._controller, self._store = controller, store
+        self.latest: Latest | None = None
+        self.sound = True  # false in a step, and after one that raised: that state must not be stored
+        self.notices = ["The controller file has changed since the last run."] * changed
+        self.notices += self._restore(speed)
+        self.started, self.start_time = time.time(), controller._supervisor.time
+        self._commands: list[Command] = []
+        self._snapshot: dict[str, Any] | None = controller.save()
+        self._snapshot_in = SNAPSHOT_CYCLES
+        self._checkpoint_at = -math.inf
+        self._saved: dict[str, Any] | None = None
+        self._unrecorded: tuple[Step, Cycle, list[Change]] | None = None
+        self.standing = audit.Standing.of(controller)
+        notes = [Change(self.started, audit.SERVICE, "notice", note=notice) for notice in self.notices]
+        self._commit([Change(self.started, audit.SERVICE, "start"), *notes])
+
+    def step(self, readings: dict[str, Any], elapsed: int, faults: list[Condition], read_at: float) -> Latest:
+        """Call `record` once the moves are on their way, so that they do not wait for the bookkeeping."""
+        wall, self._saved = time.time() - (time.monotonic() - read_at), None
+        self.sound = False
+        cycle = self._controller.step(readings, elapsed=elapsed, faults=faults)
+        self.sound = True
+        planned = {name: mv.planned for name, mv in cycle.mvs.items()}
+        inputs = self._snapshot, self._commands, readings, elapsed, faults
+        step = Step(cycle.number, wall, cycle.time, *inputs, str(cycle.mode), planned)
+        before, self.standing = self.standing, audit.Standing.of(self._controller)
+        changes = audit.of_step(wall, before, self.standing, self._mode, cycle)
+        self._snapshot, self._commands, self._unrecorded = None, [], (step, cycle, changes)
+        self.latest = Latest(cycle, wall, read_at)
+        return self.latest
+
+    def record(self, sent: dict[str, float]) -> None:
+        if self._unrecorded is None:
+            return
+        (step, cycle, changes), self._unrecorded = self._unrecorded, None
+        stored = self._store.add_cycle(step, cycle, sent)
+        self._snapshot_in = self._snapshot_in - 1 if stored else 0  # after a gap, replay needs a new start
+        if stored and self._snapshot_in <= 0 and not self._commands:
+            self._snapshot, self._snapshot_in = self.state(), SNAPSHOT_CYCLES
+        if changes or time.monotonic() >= self._checkpoint_at:
+            self._commit(changes)
+
+    def command(self, user: str, name: str, arguments: dict[str, Any]) -> tuple[Any, Future[str]]:
+        """Its result, and the store's answer."""
+        if not self.sound:
+            raise RunError("The controller has failed, so nothing was changed.")
+        result = getattr(self._controller, name)(**arguments)
+        self._commands.append((name, arguments))
+        before, self.standing, self._saved = self.standing, audit.Standing.of(self._controller), None
+        return result, self._commit(
+            audit.of_command(time.time(), user, name, arguments, before, self.standing)
+        )
+
+    def state(self) -> dict[str, Any]:
+        """Saved once for all who ask, so nobody may change it."""
+        self._saved = self._saved or self._controller.save()
+        return self._saved
+
+    def stop(self) -> None:
+        self.record({})
+        self._commit([Change(time.time(), audit.SERVICE, "stop", old=self._mode, new="off")])
+
+    @property
+    def _mode(self) -> str:
+        return str(self.latest.cycle.mode) if self.latest else "off"
+
+    def _commit(self, changes: list[Change]) -> Future[str]:
+        for change in changes:
+            fields = {key: value for key, value in change._asdict().items() if value not in ("", None)}
+            log.info("Audit.", **{key: value for key, value in fields.items() if key != "wall"})
+        now = time.monotonic()
+        self._checkpoint_at = now + CHECKPOINT_SECONDS
+        wall, plant = self.started, self.start_time
+        if self.latest:
+            wall, plant = time.time() - (now - self.latest.monotonic), self.latest.cycle.time
+        return self._store.commit(changes, Checkpoint(wall, plant, self.state()))
+
+    def _restore(self, speed: float) -> list[str]:
+        reader, sample_time = self._store.reader, self._controller.config.sample_time
+        if (checkpoint := reader.checkpoint()) is None:
+            return []
+        # After a kill the history is ahead of the checkpoint, and neither numbers nor time may go back.
+        number, last_time = reader.last_cycle() or (0, checkpoint.time)
+        away = (time.time() - checkpoint.wall) * speed if speed < math.inf else 0.0
+        state = checkpoint.state | {"number": max(number, checkpoint.state["number"])}
+        return self._controller.restore(state, downtime=max(away, last_time - checkpoint.time + sample_time))

@@ -1,0 +1,307 @@
+"""Read, step, write and record, on absolute deadlines. People's commands fall between the steps."""
+
+import asyncio
+import math
+import time
+from collections.abc import Awaitable, Callable, Mapping
+from contextlib import suppress
+from datetime import datetime
+from pathlib import Path
+from typing import Any, TypeVar
+
+from controller_service.config import load_config
+from controller_service.controller import Controller
+from controller_service.errors import InputError, RunError
+from controller_service.opcua import Link
+from controller_service.service.contact import Contact
+from controller_service.service.journal import Journal, Latest, digest
+from controller_service.service.logs import log, log_cycle
+from controller_service.service.metrics import Metrics
+from controller_service.service.pace import Pace
+from controller_service.service.worker import Worker
+from controller_service.store import Change, Run, Store, find_folder
+from controller_service.store.writer import SLOW
+from controller_service.supervision.conditions import Condition
+from controller_service.supervision.schedule import Entry, seconds_until
+
+COMMANDS = ("request", "schedule", "cancel", "switch", "mask", "set_limits", "set_weight", "enter_sample")
+HUNG = 60.0  # seconds after which a step is given up, unless a few periods are longer
+PATIENCE = 10.0  # seconds that a command, or a stop, waits for the step in progress
+Result = TypeVar("Result")
+Hook = Callable[[Latest], Awaitable[None]]
+
+
+class NotStored(RunError):
+    """A command is in force, but would not survive a restart."""
+
+
+class Service:
+    """Making one checks the file, takes the data folder and brings back the checkpoint; then `run` it, once.
+
+    With `lockstep` the plant waits for each heartbeat, so no cycle is missed or late.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        *,
+        url: str | None = None,
+        data: Path | None = None,
+        speed: float = 1.0,
+        lockstep: bool = False,
+    ) -> None:
+        if not (1e-3 <= speed <= 1e9 or speed == math.inf):
+            raise InputError(f"--speed: {speed:g} cannot be used; give a number from 0.001 to 1e9, or inf")
+        self.path, self.speed = path, speed
+        self._pace = pace = Pace(load_config(path).sample_time, speed, lockstep)
+        # Two solvers may each use their time, and the write needs some too.
+        controller = Controller.from_file(path, time_limit=0.0 if pace.lockstep else 0.4 * pace.allowance)
+        self.config = config = controller.config
+        self._contact = Contact(Link(config, url, speed=speed, source=path), config.mv)
+        _warm_up(controller)
+
+        run = Run.of(config, time.time(), speed, digest(path, config))
+        self.store = Store(find_folder(path, data), run, config.storage.retention)
+        try:
+            changed = self.store.previous is not None and self.store.previous.digest != run.digest
+            self._journal = Journal(controller, self.store, speed, changed)
+        except BaseException:
+            self.store.close()
+            raise
+        self.folder, self.reader = self.store.folder, self.store.reader
+        self.notices = [*controller.notices, *self._journal.notices]  # for the engineer
+        self.latest: Latest | None = None
+        self.metrics = Metrics(self)
+        self.registry = self.metrics.registry
+        self._worker = Worker()
+        self._published, self._stopping, self._cycling = asyncio.Event(), asyncio.Event(), asyncio.Lock()
+        self._alive_until, self._late, self._closed = math.inf, "", False
+
+    # How it stands.
+
+    @property
+    def url(self) -> str:
+        return self._contact.link.url
+
+    @property
+    def period(self) -> float:
+        """Wall-clock seconds between cycles."""
+        return self._pace.period
+
+    @property
+    def connected(self) -> bool:
+        return self._contact.link.connected
+
+    @property
+    def link_problem(self) -> str:
+        """Why there is no link; empty while there is one."""
+        return self._contact.problem
+
+    @property
+    def certificate_expiry(self) -> datetime | None:
+        return self._contact.link.certificate_expiry
+
+    @property
+    def turning(self) -> bool:
+        """Cycles keep coming, with or without a link. True during the first attempt to connect."""
+        return not self._closed and time.monotonic() < self._alive_until
+
+    @property
+    def ready(self) -> bool:
+        """The plant was read in the last cycle."""
+        return self.turning and self._contact.read_ok and self.latest is not None
+
+    def scheduled(self) -> list[Entry]:
+        return list(self._journal.standing.entries.values())
+
+    def settings(self) -> dict[str, dict[str, Any]]:
+        """By MV and CV: low, high, on and weight; for a CV also setpoint and masked. Not to be changed."""
+        return self._journal.standing.settings
+
+    async def next_cycle(self) -> Latest:
+        """Waits for one to end. A slow caller gets the newest, and skips those between."""
+        while True:
+            await self._published.wait()
+            if self.latest:
+                return self.latest
+
+    def wall_time(self, plant_time: float) -> float:
+        """The Unix time of a plant time. At infinite speed, plant time is shown as if real."""
+        return time.time() + (plant_time - self._plant_now()) / self._rate
+
+    def plant_time(self, wall_time: float) -> float:
+        return self._plant_now() + (wall_time - time.time()) * self._rate
+
+    def resolve(self, entry: Mapping[str, Any]) -> dict[str, Any]:
+        """The arguments of `Controller.schedule`, with a wall-clock `at` turned into an `after`."""
+        arguments = dict(entry)
+        if arguments.get("at") is not None and arguments.get("after") is None:
+            when = self._plant_now() + seconds_until(arguments.pop("at")) * self._rate
+            latest = self._journal.latest
+            next_step = (latest.cycle.time if latest else self._journal.start_time) + self.config.sample_time
+            arguments["after"] = f"{max(0.0, when - next_step):.3f} s"
+        return arguments
+
+    @property
+    def _rate(self) -> float:
+        return self.speed if self.speed < math.inf else 1.0
+
+    def _plant_now(self) -> float:
+        if (latest := self._journal.latest) is None:
+            return self._journal.start_time + self.config.sample_time
+        return latest.cycle.time + (time.monotonic() - latest.monotonic) * self._rate
+
+    # What people ask of it.
+
+    async def command(self, user: str, name: str, /, **arguments: Any) -> Any:
+        """Call a method of the controller between two steps, and return its result once that is stored.
+
+        InputError: refused, and nothing changed. NotStored: in force all the same.
+        """
+        if name not in COMMANDS:
+            raise InputError(f"{name!r} is not a command; choose from {', '.join(COMMANDS)}")
+        result, stored = await self._between_steps(
+            lambda: self._journal.command(user, name, self.resolve(arguments))
+        )
+        try:
+            failure = await asyncio.wait_for(asyncio.wrap_future(stored), SLOW)
+        except TimeoutError:
+            failure = "the disk is too slow"
+        if failure:
+            raise NotStored(
+                f"The change is in force, but it could not be stored ({failure}), so a restart may lose it."
+                f" Do not enter it again; mend the disk that holds {self.folder}."
+            )
+        return result
+
+    def audit(self, user: str, action: str, note: str = "") -> None:
+        """Add a line to the audit trail, such as a login, without waiting for the disk."""
+        log.info("Audit.", user=user, action=action, note=note)
+        self.store.commit([Change(time.time(), user, action, note=note)], None)
+
+    async def snapshot(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The `state` and the `last` cycle that `Previewer.run` takes, from the same moment."""
+        state, latest = await self._between_steps(lambda: (self._journal.state(), self._journal.latest))
+        if latest is None:
+            raise InputError("there is no estimate to start from yet; wait for the first cycle")
+        return state, latest.cycle.to_dict(plan=False)
+
+    async def _between_steps(self, call: Callable[[], Result]) -> Result:
+        if self._closed:
+            raise RunError("The service is stopping, so nothing was changed.")
+        try:
+            return await asyncio.wait_for(self._worker.run(call), PATIENCE)
+        except TimeoutError:
+            raise RunError(
+                "The controller is held up in a step. What was asked takes effect when that step ends."
+            ) from None
+
+    # The loop.
+
+    async def run(self, cycles: int | None = None, between: Hook | None = None) -> None:
+        """Until `stop`, or for so many cycles. However it ends, the loops are handed back.
+
+        `between` is awaited after each cycle, before the next can begin.
+        """
+        tasks = [asyncio.create_task(self._turn(cycles, between)), asyncio.create_task(self._stopping.wait())]
+        try:
+            await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+            if tasks[0].done():
+                tasks[0].result()
+        finally:
+            # Cutting a cycle short would drop the link that the hand-back needs.
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._cycling.acquire(), PATIENCE)
+            for task in tasks:
+                task.cancel()
+            await asyncio.wait(tasks)
+            await self.close()
+
+    def stop(self) -> None:
+        self._stopping.set()
+
+    async def close(self) -> None:
+        """`run` ends with this. Call it yourself for a service that never ran."""
+        if self._closed:
+            return
+        self._closed = True
+        await self._contact.close()
+        if self._journal.sound:
+            await asyncio.wait([self._worker.run(self._journal.stop)], timeout=PATIENCE)
+        self._worker.close()
+        await asyncio.to_thread(self.store.close)
+
+    async def _turn(self, cycles: int | None, between: Hook | None) -> None:
+        pace, contact = self._pace, self._contact
+        await contact.start()
+        pace.due = time.monotonic()
+        timeout = self.config.opcua.timeout if self.config.opcua else 0.0
+        while self.metrics.cycles != cycles:
+            self._alive_until = pace.due + 2 * pace.period + 2 * timeout + 5
+            await asyncio.sleep(pace.due - time.monotonic())
+            async with self._cycling:
+                latest = await self._cycle()
+            if between:
+                await between(latest)
+            if contact.problem and pace.lockstep:  # with no period to wait for, the loop would spin
+                await contact.wait(0.5)
+        if not contact.ever_read:
+            raise RunError(f"The plant was never read. {contact.problem}")
+
+    async def _cycle(self) -> Latest:
+        pace, metrics, clock = self._pace, self.metrics, time.monotonic
+        began = clock()
+        delay = max(0.0, began - pace.due)
+        readings, faults = await self._contact.read()
+        read = clock()
+        if delay > pace.allowance:
+            self._late = self._late or f"the service was held up for {delay:.3g} s"
+        if self._late:
+            faults.append(Condition("late", detail=self._late))
+        if failure := self.store.failure:
+            faults.append(Condition("storage_failing", detail=failure))
+
+        elapsed = pace.take(read)
+        latest = await self._step(lambda: self._journal.step(readings, elapsed, faults, read))
+        solved, sent = clock(), {}
+        late = bool(readings) and solved - began > pace.allowance
+        self._late = f"after {solved - began:.3g} s" if late else ""
+        if readings and not late:
+            sent = await self._contact.write(latest.cycle)
+            metrics.observe("write_duration", clock() - solved)
+        metrics.observe("cycle_duration", clock() - began)
+
+        metrics.observe("cycle_jitter", delay)
+        metrics.observe("solve_duration", solved - read)
+        if readings:
+            metrics.observe("read_duration", read - began)
+        await self._step(lambda: self._journal.record(sent))
+        metrics.count(latest.cycle, elapsed, late)
+        log_cycle(self.latest and self.latest.cycle, latest.cycle, sent)
+        self.latest = latest
+        self._published.set()
+        self._published.clear()
+        return latest
+
+    async def _step(self, call: Callable[[], Result]) -> Result:
+        """A controller that has raised or hangs cannot be trusted again, so either ends the service."""
+        limit = max(HUNG, (self.config.safety.solver_cycles + 1) * self.period)
+        try:
+            return await asyncio.wait_for(self._worker.run(call), limit)
+        except TimeoutError:
+            raise RunError(f"A step did not end within {limit:g} s, so the service has stopped.") from None
+        except Exception as error:
+            log.exception("A step failed.")
+            raise RunError(
+                f"A step failed ({type(error).__name__}: {error}), so the service has stopped."
+            ) from None
+
+
+def _warm_up(controller: Controller) -> None:
+    """The first plan builds its matrices. Pay for that now, and not in the first cycle of control."""
+    config, fresh = controller.config, controller.save()
+    readings = {name: variable.nominal for name, variable in config.variables.items()}
+    readings |= {name: cv.setpoint for name, cv in config.cv.items() if cv.setpoint is not None}
+    controller.request("advise")
+    controller.step(readings)
+    controller.restore(fresh)
