@@ -9,7 +9,7 @@ import numpy as np
 
 from controller_service.config import Config, load_config
 from controller_service.config.bindings import reading_keys
-from controller_service.config.files import suggest
+from controller_service.config.files import blaming, suggest
 from controller_service.config.values import parse_duration
 from controller_service.engine import Engine
 from controller_service.errors import InputError
@@ -45,10 +45,8 @@ class Controller:
     def from_file(cls, path: str | Path, *, time_limit: float = 0.0) -> "Controller":
         """With a `time_limit` in seconds, a solver that takes longer has failed."""
         config = load_config(path)
-        try:
+        with blaming(path):
             return cls(config, time_limit=time_limit)
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
 
     def step(self, readings: Readings, *, elapsed: int = 1, faults: Sequence[Condition] = ()) -> Cycle:
         """Take the readings of one sample, by name, and decide the moves.

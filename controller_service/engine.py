@@ -6,7 +6,6 @@ from numpy.linalg import LinAlgError
 from threadpoolctl import threadpool_limits
 
 from controller_service.config import Config
-from controller_service.config.files import read_text
 from controller_service.config.models import PythonModel
 from controller_service.errors import InputError
 from controller_service.estimation import build_estimator
@@ -59,5 +58,5 @@ def _fingerprint(config: Config) -> str:
         },
         exclude={"model": {"file"}},
     )
-    code = read_text(config.model.file) if isinstance(config.model, PythonModel) else ""
+    code = config.model.source if isinstance(config.model, PythonModel) else ""
     return hashlib.sha256(f"{parts}{code}{config.tuning.prediction == 'fixed'}".encode()).hexdigest()[:16]

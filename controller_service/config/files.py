@@ -3,7 +3,8 @@
 import codecs
 import difflib
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
@@ -74,6 +75,15 @@ def load_toml(path: Path, schema: type[Schema], version: int) -> Schema:
         return schema.model_validate(data, context={"folder": path.parent})
     except ValidationError as error:
         raise InputError(f"{path}: {explain(error, schema)}") from None
+
+
+@contextmanager
+def blaming(path: str | Path) -> Iterator[None]:
+    """Name the file in a refusal that knows only its key."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
 
 
 def explain(error: ValidationError, schema: type[BaseModel]) -> str:

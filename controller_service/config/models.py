@@ -1,10 +1,13 @@
 """The [model] table, in its three kinds."""
 
+from functools import cached_property
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from controller_service.config.files import read_text
 from controller_service.config.values import FilePath, Mistake, NonNegative, Number, Positive, Switch, Table
+from controller_service.errors import InputError
 
 TimeUnit = Literal["s", "min", "h", "d"]
 Matrix = list[list[Number]]
@@ -88,6 +91,14 @@ class PythonModel(Table):
     """Names and first guesses, such as { volume = 2.0 }."""
     parameters: dict[str, Number] = Field(default={})
     """Names and values."""
+
+    @cached_property
+    def source(self) -> str:
+        """Read once, so that a copy of the configuration has the same equations even if the file is edited."""
+        try:
+            return read_text(self.file)
+        except InputError as error:
+            raise InputError(f"model.file: {error}") from None
 
 
 Model = TransferModel | StateSpaceModel | PythonModel

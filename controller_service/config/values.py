@@ -21,10 +21,10 @@ def parse_duration(text: object) -> float:
     return float(match[1]) * SECONDS[match[2].lower()]
 
 
-def format_duration(seconds: float) -> str:
+def format_duration(seconds: float, digits: int = 6) -> str:
     """The inverse of `parse_duration`, in the unit that a person would pick."""
     unit = "h" if seconds >= 7200 else "min" if seconds >= 60 else "s"
-    return f"{seconds / SECONDS[unit]:.6g} {unit}"
+    return f"{float(f'{seconds / SECONDS[unit]:.{digits}g}'):g} {unit}"
 
 
 def _ordered(pair: tuple[float, float]) -> tuple[float, float]:

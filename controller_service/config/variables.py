@@ -115,7 +115,7 @@ class Mv(Limited):
     move_weight: Positive | None = None
     """Weight on its squared moves, in spans. Default: 10 times its squared scaled gain."""
     target_weight: NonNegative | None = None
-    """Weight on its distance from the steady-state target. Default: a hundredth of the move weight."""
+    """Weight on its distance from the steady-state target. Default: move weight / 1000."""
     hold_weight: NonNegative = 0.0
     """Weight on each planned value's distance from the present one (Tuan's penalty). Finite horizon only."""
 
@@ -155,7 +155,7 @@ class Cv(Limited, Sensor):
     """Time to cover 63 % of a setpoint change, after the dead time. Use it instead of weights."""
     weight: NonNegative | None = None
     """Weight on its squared error, in spans. Default: 1 with a setpoint, else 0."""
-    limit_weight: Positive = 300.0
+    limit_weight: Positive = 1000.0
     """Weight on its squared excursion beyond a limit, in spans."""
     setpoint_rank: Count = 2
     """Priority of its setpoint. Rank 1 is given up last."""

@@ -46,7 +46,7 @@ class AugmentedModel:
                 f"estimator: the filter would have {len(self.uncertain)} states, and the limit is {MAX_UNCERTAIN}; "
                 "use the default method and biases, no state_noise, and fewer samples of sensor delay"
             )
-        self._sensors, self._sources, self._owners = _delay_lines(delays)
+        self.sensors, self.sources, self._owners = _delay_lines(delays)
         self.delayed = past > 0
 
         noise = np.r_[self._pad(disturbances.state_noise)[self._plant], disturbances.drift, np.zeros(past)]
@@ -69,13 +69,13 @@ class AugmentedModel:
         new[self.x] = x + self._on_state @ s[self.b]
         if self.delayed:
             y, slope = self._output(s, before)
-            new[self.past] = np.concatenate((y, s[self.past]))[self._sources]
+            new[self.past] = np.concatenate((y, s[self.past]))[self.sources]
         F = self._constant.get("F")
         if F is None:
             F, n = self._identity.copy(), len(self._plant)
             F[:n] = self._slope(jacobian[self._plant], self._on_state[self._plant])
             if self.delayed:
-                F[-len(self._sources) :] = self._with_past(slope)[self._sources]
+                F[-len(self.sources) :] = self._with_past(slope)[self.sources]
             self._keep("F", F)
         return new, F
 
@@ -84,7 +84,7 @@ class AugmentedModel:
         y, H = self._output(s, inputs)
         if not self.delayed:
             return y, H
-        return self._sensors @ np.concatenate((y, s[self.past])), self._sensors @ self._with_past(H)
+        return self.sensors @ np.concatenate((y, s[self.past])), self.sensors @ self._with_past(H)
 
     def bound(self, s: Array) -> None:
         if self._bounded:
@@ -132,7 +132,7 @@ class AugmentedModel:
         return slope
 
     def _with_past(self, slope: Array) -> Array:
-        return np.vstack((slope, self._identity[-len(self._sources) :]))
+        return np.vstack((slope, self._identity[-len(self.sources) :]))
 
     def _keep(self, name: str, jacobian: Array) -> Array:
         if self.linear:

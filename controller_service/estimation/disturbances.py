@@ -143,7 +143,9 @@ class Disturbances:
         """How many samples the filter should take, per CV. Quicker than this, an error in a dead time rings."""
         if through_states:
             times = np.maximum(5, 2 * self._dead_times)
-            return np.asarray(np.minimum(times, self._dynamics.window) if self._dynamics.unstable else times)
+            return np.asarray(
+                np.minimum(times, max(1.5, self._dynamics.window / 4)) if self._dynamics.unstable else times
+            )
         return np.asarray(np.maximum(10 / 3, 0.4 * self._dead_times))
 
     def _default_drifts(self) -> tuple[Array, Array]:

@@ -18,7 +18,7 @@ class OffsetEstimator(Estimator):
     A blind sensor is taken to miss the prediction by as much as it last did, so its offsets hold.
     """
 
-    memory = (*Estimator.memory, "state_offset", "output_offset", "held", "smoothed")
+    memory = (*Estimator.memory, "state_offset", "output_offset", "held", "smoothed", "in_transit")
 
     def __init__(self, config: Config, model: Model, dynamics: Dynamics) -> None:
         super().__init__(config, model, dynamics)
@@ -28,7 +28,7 @@ class OffsetEstimator(Estimator):
             math.exp(-config.sample_time / time) if time else 0.0
             for time in (options.offset_filter, options.measurement_filter)
         )
-        self.state_offset = self.output_offset = self.held = self.smoothed = NOTHING
+        self.state_offset = self.output_offset = self.held = self.smoothed = self.in_transit = NOTHING
         scales = dynamics.scales
         self._sizes = np.r_[scales.x, np.ones(model.layout.nx - len(scales.x))]
         shown = dense(dynamics.steady.C) * self.system.disturbances.state_noise / scales.y[:, None]
@@ -42,13 +42,14 @@ class OffsetEstimator(Estimator):
         at = self.system.model.layout
         self.state_offset, self.output_offset, self.held = np.zeros(at.nx), np.zeros(at.ny), np.zeros(at.ny)
         self.smoothed = np.full(at.ny, np.nan)
+        self.in_transit = np.zeros(len(self.system.sources))  # corrections to outputs not yet sensed
         expected = super().start(u, d, y)
         # The offsets that fit the readings are the filter's own fixed point, so it is run up to there.
         for _ in range(2000 if self._from_readings else 0):
-            before = self.state_offset
+            before = self.s[self.system.x] / self._sizes
             self.correct(y)
             expected = self.predict(u, d)
-            if np.allclose(self.state_offset / self._sizes, before / self._sizes, rtol=1e-7, atol=1e-12):
+            if np.allclose(self.s[self.system.x] / self._sizes, before, rtol=0, atol=1e-10):
                 break
         return expected
 
@@ -71,7 +72,12 @@ class OffsetEstimator(Estimator):
         pole = self._offset_pole
         self.held = pole * self.held + (1 - pole) * innovation
         self.state_offset = pole * self.state_offset + (1 - pole) * change[self.system.x]
-        if not self._exact:
+        if self.system.delayed or not self._exact:
             residual = y - self.system.measure(self.s, self.inputs)[0]
+            if self.system.delayed:
+                # The prediction has no delay lines, so what was corrected in them belongs to the output offset.
+                none = np.zeros(len(y))
+                self.in_transit = np.r_[none, self.in_transit][self.system.sources] + change[self.system.past]
+                residual += self.system.sensors @ np.r_[none, self.in_transit]
             self.output_offset = np.where(seen, residual, self.output_offset)
         return self._estimate(self.state_offset, self.output_offset)

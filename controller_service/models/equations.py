@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from controller_service.config import Config
-from controller_service.config.files import read_text, suggest
+from controller_service.config.files import suggest
 from controller_service.config.models import PythonModel
 from controller_service.config.values import SECONDS
 from controller_service.errors import InputError
@@ -46,7 +46,7 @@ class Equations:
         spans = [variable.scale for variable in (*config.mv.values(), *config.dv.values())]
         self.typical[self.layout.u.start : self.layout.d.stop] = spans
 
-        self._functions = _run(self.path)
+        self._functions = _run(self.path, model.source)
         kinds = [name for name in ("derivative", "step") if callable(self._functions.get(name))]
         if len(kinds) != 1 or not callable(self._functions.get("output")):
             raise InputError(
@@ -98,11 +98,7 @@ def _middle(low: float, high: float) -> float:
     return (low + high) / 2 if np.isfinite(high - low) else float(np.clip(0, low, high))
 
 
-def _run(path: Path) -> dict[str, Any]:
-    try:
-        text = read_text(path)
-    except InputError as error:
-        raise InputError(f"model.file: {error}") from None
+def _run(path: Path, text: str) -> dict[str, Any]:
     names: dict[str, Any] = {"__name__": "__plantmpc_model__", "__file__": str(path)}
     try:
         exec(compile(text, str(path), "exec", dont_inherit=True), names)

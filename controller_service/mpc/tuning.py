@@ -46,7 +46,7 @@ class Tuning:
         gain = np.maximum(np.linalg.norm(gains[has_setpoint], axis=0), 0.3 * gains.max(axis=0))
         default = 10 * np.where(gain > 0, gain, 1) ** 2
         self.move_weights = _given([mv.move_weight for mv in mvs], default)
-        pull = np.minimum(default, self.move_weights) / 100 * self.infinite
+        pull = np.minimum(default, self.move_weights) / 1000 * self.infinite
         self.target_weights = _given([mv.target_weight for mv in mvs], pull)
         self.hold_weights = np.array([mv.hold_weight for mv in mvs])
 
@@ -56,7 +56,7 @@ class Tuning:
             time = max(self.response_times[i], 1)
             effort = self.target_weights + self.hold_weights + self.move_weights / time**2
             effect = np.maximum(responses[: math.ceil(time), i].max(axis=0), 1e-6)
-            weights[i] = np.clip(5 * (effort / effect**2).min(), 1, 1e6)
+            weights[i] = np.clip(100 * (effort / effect**2).min(), 1, 1e6)
         self.cv_weights = _given([cv.weight for cv in cvs], weights)
         self.limit_weights = np.array([cv.limit_weight for cv in cvs]) * np.maximum(weights, 1)
         self.stage_weights = _repeat_last(options.stage_weights, self.samples)

@@ -1,0 +1,109 @@
+"""What an engineer should know about a controller file before it meets the plant."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from controller_service.config import Config
+from controller_service.config.values import format_duration
+from controller_service.controller import Controller
+from controller_service.engine import Engine
+from controller_service.errors import InputError, RunError
+from controller_service.models.dynamics import balanced
+from controller_service.offline.model_plant import ModelPlant
+from plant_simulators.dcs import Dcs
+
+# The plant's gains and dead times over the model's. The first five are errors that any real model has.
+ERRORS = [(1.0, 1.0), (1.2, 1.2), (1.2, 0.8), (0.8, 1.2), (0.8, 0.8), (1.5, 1.5)]
+ORDINARY = 0.25
+UPSET = 0.02  # of span, on every CV
+
+
+class Trial(NamedTuple):
+    gain: float
+    delay: float
+    stable: bool | None  # None if it could not be tried
+    verdict: str
+
+
+def condition_number(config: Config, engine: Engine) -> float:
+    """Of the setpoint CVs' gains, or of all if there are none, once rows and columns are of like size."""
+    rows = [name in config.setpoint_cvs or not config.setpoint_cvs for name in config.cv]
+    gains = engine.dynamics.gains[0][rows, : len(config.mv)]
+    gains = gains[gains.any(axis=1)][:, gains.any(axis=0)]
+    return float(np.linalg.cond(balanced(gains)[0])) if gains.size else 1.0
+
+
+def advise(config: Config, engine: Engine) -> Iterator[str]:
+    yield from engine.notices
+    tuning, dynamics = engine.planner.tuning, engine.dynamics
+    condition = condition_number(config, engine)
+    if condition > config.tuning.max_condition:
+        yield (
+            "Some CVs move almost as one, so their setpoints will be met only together. Give one of them limits "
+            "instead of a setpoint, or a lower rank."
+        )
+    elif condition > 30:
+        yield "The CVs are hard to move apart: expect large moves, and check the gains before you trust them."
+    if len(config.setpoint_cvs) > len(config.mv):
+        yield "There are more setpoints than MVs, so not all can be met. Ranks and weights decide which are."
+
+    for name, dead_times in zip(config.cv, dynamics.dead_times.tolist(), strict=True):
+        dead = max(dead_times)
+        if tuning.horizon <= dead + (0 if tuning.infinite else 2):
+            effect = "scheduled changes are seen too late" if tuning.infinite else "moves are planned blind"
+            enough = format_duration((2 * dead + 3) * config.sample_time)
+            yield (
+                f"The horizon is too short for the {format_duration(dead * config.sample_time)} dead time of "
+                f"{name}, so {effect}. Set tuning.horizon to {enough} or more."
+            )
+    if dynamics.lingering.any():
+        for name, cv, ramps in zip(config.cv, config.cv.values(), dynamics.gains[1], strict=True):
+            if (ramps or dynamics.unstable) and not cv.critical:
+                yield f"{name} runs away when it is not controlled. Consider critical = true, to shed if it is lost."
+
+
+def trials(config: Config, engine: Engine) -> Iterator[Trial]:
+    """The real closed loop, limits included, on the file's own model with errors, after a small upset."""
+    controller = Controller(config)
+    controller.request("control")
+    start, tuning = controller.save(), engine.planner.tuning
+    window = max(20, 2 * (tuning.samples - tuning.horizon), 2 * int(engine.dynamics.dead_times.max()))
+    window = max(
+        window, *(3 * round(config.samples(cv.delay + (cv.interval or 0))) for cv in config.cv.values())
+    )
+    for gain, delay in ERRORS:
+        controller.restore(start)
+        try:
+            dcs = Dcs(ModelPlant(config, gain=gain, delay=delay), pi=False, enabled=True)
+        except InputError as error:
+            yield Trial(gain, delay, None, f"not tried: {error}")
+            continue
+        yield Trial(
+            gain, delay, *_settle(controller, dcs, window, min(10 * max(tuning.horizon, window), 4000))
+        )
+
+
+def _settle(controller: Controller, dcs: Dcs, window: int, samples: int) -> tuple[bool, str]:
+    config, history = controller.config, []
+    spans = np.array([variable.scale for variable in (*config.mv.values(), *config.cv.values())])
+    for k in range(samples):
+        try:
+            readings = dcs.readings()
+            cycle = controller.step(readings)
+            dcs.write(cycle.writes)
+            dcs.advance()
+        except (ArithmeticError, RunError):
+            return False, "runs away"
+        if cycle.mode != "control":
+            return False, "control is shed"
+        if k == 0:
+            for i, (name, cv) in enumerate(config.cv.items()):
+                dcs.set(f"{name}.offset", UPSET * cv.scale * math.cos(2 * i))
+        history.append(np.array([readings[name] for name in (*config.mv, *config.cv)], dtype=float) / spans)
+        if k > window and np.ptp(history[-window:], axis=0).max() < UPSET / 50:
+            return True, f"settles in {format_duration((k - window) * config.sample_time, 2)}"
+    before, last = (np.ptp(part, axis=0).max() for part in np.array_split(np.array(history), 4)[2:])
+    return (True, "settles slowly") if last < 0.8 * before else (False, "does not settle")

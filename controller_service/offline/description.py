@@ -1,0 +1,91 @@
+"""A controller file in tables: the model as it was understood, and the tuning that was derived."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from controller_service.config import Config
+from controller_service.config.values import format_duration
+from controller_service.engine import Engine
+from controller_service.offline.advice import condition_number
+
+WIDEST = 10  # columns of a matrix; a wider one is given by each row's largest entry
+
+
+class Section(NamedTuple):
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+
+
+def describe(config: Config, engine: Engine) -> Iterator[Section]:
+    dynamics, tuning, period = engine.dynamics, engine.planner.tuning, config.sample_time
+    gains, ramps = dynamics.gains
+    gains = gains * dynamics.scales.y[:, None] / dynamics.input_spans
+    gains[ramps] *= 60 / period
+    labels = [
+        f"{name} (ramps; per min)" if ramp else name for name, ramp in zip(config.cv, ramps, strict=True)
+    ]
+    yield _matrix("Steady gains, in the variables' units", labels, [*config.mv, *config.dv], gains)
+    if min(len(config.mv), len(config.cv)) > 1:
+        title = f"Relative gains (scaled condition number {condition_number(config, engine):.3g})"
+        yield _matrix(title, list(config.cv), list(config.mv), np.round(dynamics.relative_gains, 3))
+
+    poles = dynamics.poles[(dynamics.poles.imag >= 0) & (np.abs(dynamics.poles) > 1e-12)]
+    slowest = sorted(poles, key=abs, reverse=True)[:8]
+    title = "Poles" if len(poles) <= 8 else f"The slowest 8 of {len(poles)} poles"
+    yield Section(title, ["per sample", "meaning"], [_pole(pole, period) for pole in slowest])
+
+    mvs = zip(config.mv.items(), tuning.move_weights, tuning.target_weights, strict=True)
+    rows = [[name, *_texts(*mv.limits, mv.move_limit, move, pull)] for (name, mv), move, pull in mvs]
+    yield Section("MVs", ["", "low", "high", "max_move", "move_weight", "target_weight"], rows)
+    cvs = zip(config.cv.items(), tuning.cv_weights, strict=True)
+    rows = [
+        [name, *_texts(cv.setpoint, *cv.limits, cv.scale, weight, cv.noise_level)]
+        for (name, cv), weight in cvs
+    ]
+    yield Section("CVs", ["", "setpoint", "low", "high", "span", "weight", "noise"], rows)
+
+    disturbances, tail = engine.estimator.system.disturbances, "infinite" if tuning.infinite else "finite"
+    rows = [
+        ["horizon", f"{format_duration(tuning.horizon * period)} ({tuning.horizon} samples), {tail}"],
+        ["blocks", " ".join(map(str, tuning.blocks))],
+        ["prediction", config.tuning.prediction],
+        ["estimator", config.estimator.method],
+        *(
+            [f"drift of {name}", f"{drift:.3g}"]
+            for name, drift in zip(disturbances.names, disturbances.drift, strict=True)
+        ),
+    ]
+    yield Section("Tuning", [], rows)
+
+
+def _matrix(title: str, rows: list[str], columns: list[str], values: np.ndarray) -> Section:
+    if len(columns) <= WIDEST:
+        return Section(
+            title, ["", *columns], [[name, *_texts(*row)] for name, row in zip(rows, values, strict=True)]
+        )
+    largest = np.abs(values).argmax(axis=1)
+    cells = [[name, columns[i], *_texts(row[i])] for name, row, i in zip(rows, values, largest, strict=True)]
+    return Section(title, ["", "largest", ""], cells)
+
+
+def _pole(pole: complex, period: float) -> list[str]:
+    rate = math.log(abs(pole))
+    time = format_duration(period / abs(rate), 3) if abs(rate) > 1e-6 else ""
+    meaning = (
+        "integrating" if not time else f"lag of {time}" if rate < 0 else f"unstable, growing e-fold in {time}"
+    )
+    if abs(np.angle(pole)) < 1e-6:
+        return [f"{pole.real:.5g}", meaning]
+    cycle = format_duration(2 * math.pi / abs(np.angle(pole)) * period, 3)
+    return [
+        f"{pole.real:.4g} +/- {pole.imag:.4g}i",
+        f"{meaning if time else 'undamped'}, with a period of {cycle}",
+    ]
+
+
+def _texts(*values: float | None) -> list[str]:
+    return ["" if value is None else f"{value + 0:.5g}" for value in values]
