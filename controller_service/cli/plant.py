@@ -10,13 +10,30 @@ import typer
 from controller_service.errors import InputError, RunError
 
 if TYPE_CHECKING:
+    from plant_simulators.dcs import Dcs
     from plant_simulators.server import PlantServer
 
 PASSWORD = "PLANTMPC_PLANT_PASSWORD"
 
 
 def command(
-    name: Annotated[str, typer.Argument(help="pm6, wood-berry, reactor or fractionator.")],
+    name: Annotated[str | None, typer.Argument(help="pm6, wood-berry, reactor or fractionator.")] = None,
+    file: Annotated[
+        Path | None,
+        typer.Option("--from", metavar="FILE", help="Serve this controller file's model, at its node ids."),
+    ] = None,
+    gain_factor: Annotated[
+        list[str] | None,
+        typer.Option(metavar="[NAME=]X", help="With --from: the plant's gains over the model's; repeats."),
+    ] = None,
+    delay_factor: Annotated[
+        list[str] | None,
+        typer.Option(metavar="[NAME=]X", help="With --from: its dead times over the model's; repeats."),
+    ] = None,
+    parameter: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=X", help="With --from: a parameter of a Python model; repeats."),
+    ] = None,
     port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes any free port.")] = 4840,
     host: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
     speed: Annotated[float | None, typer.Option(help="Run this many times faster than real time.")] = None,
@@ -46,6 +63,14 @@ def command(
     ] = None,
 ) -> None:
     """Serve a simulated plant and its DCS over OPC UA."""
+    if (name is None) == (file is None):
+        raise InputError(
+            "Name a plant (pm6, wood-berry, reactor or fractionator) or give --from FILE, not both."
+        )
+    if file and option:
+        raise InputError("--option belongs to a built-in plant. With --from, use --gain-factor and the like.")
+    if not file and (gain_factor or delay_factor or parameter):
+        raise InputError("--gain-factor, --delay-factor and --parameter need --from FILE.")
     if lockstep and speed is not None:
         raise InputError("Give --speed or --lockstep, not both.")
     if not host.strip():
@@ -64,8 +89,13 @@ def command(
     # asyncua logs a traceback for every client that it turns away.
     logging.getLogger("asyncua").setLevel(logging.CRITICAL)
     try:
+        if file:
+            dcs, nodes = _from_file(file, gain_factor, delay_factor, parameter, noise, seed)
+        else:
+            dcs, nodes = Dcs(make_plant(name or "", seed, noise, dict(map(_option, option or []))), pi=pi), {}
         server = PlantServer(
-            Dcs(make_plant(name, seed, noise, dict(map(_option, option or []))), pi=pi),
+            dcs,
+            node_ids=nodes,
             host=host,
             port=port,
             speed=1.0 if speed is None else speed,
@@ -74,13 +104,45 @@ def command(
             enable=enable,
             security=Security(secure, user, os.environ.get(PASSWORD, "")) if secure else None,
         )
-        asyncio.run(_serve(server))
+        asyncio.run(_serve(server, file))
     except ValueError as error:
         raise InputError(str(error)) from None
     except OSError as error:
         raise RunError(
             f"Cannot listen on {host}:{port} ({error.strerror}). Try another --port or --host."
         ) from None
+
+
+def _from_file(
+    file: Path,
+    gains: list[str] | None,
+    delays: list[str] | None,
+    parameters: list[str] | None,
+    noise: float,
+    seed: int,
+) -> tuple["Dcs", dict[str, str]]:
+    from controller_service.config import load_config
+    from controller_service.offline.model_plant import ModelPlant, node_ids
+    from controller_service.offline.script import blaming
+    from plant_simulators.dcs import Dcs
+
+    config = load_config(file)
+    gain, delay = _numbers("--gain-factor", gains), _numbers("--delay-factor", delays)
+    values = _numbers("--parameter", parameters)
+    with blaming(str(file)):
+        plant = ModelPlant(config, gain=gain, delay=delay, parameters=values, noise=noise, seed=seed)
+    # Without an enable tag, nobody could turn the switch on.
+    return Dcs(plant, enabled=not (config.opcua and config.opcua.enable)), node_ids(config)
+
+
+def _numbers(option: str, texts: list[str] | None) -> dict[str, float]:
+    """By name; a number without a name is under ""."""
+    try:
+        return {
+            name.strip(): float(value) for name, _, value in (text.rpartition("=") for text in texts or [])
+        }
+    except ValueError:
+        raise InputError(f"{option} takes a number with a decimal point, as in 1.2 or NAME=1.2.") from None
 
 
 def _option(text: str) -> tuple[str, object]:
@@ -94,7 +156,7 @@ def _option(text: str) -> tuple[str, object]:
         return key.strip(), value.strip()
 
 
-async def _serve(server: "PlantServer") -> None:
+async def _serve(server: "PlantServer", file: Path | None) -> None:
     import asyncio
     import contextlib
     import signal
@@ -104,5 +166,7 @@ async def _serve(server: "PlantServer") -> None:
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, lambda *_: loop.call_soon_threadsafe(running.cancel))
         print(f"Serving {server.dcs.description.name} at {server.url}", flush=True)
+        if file:  # the file's own address and data folder may be the real plant's
+            print(f'Rehearse with: plantmpc run "{file}" --url {server.url} --data rehearsal', flush=True)
         with contextlib.suppress(asyncio.CancelledError):
             await running

@@ -5,10 +5,11 @@ import json
 import math
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 from plotly.offline import get_plotlyjs
 
+from controller_service.config.values import format_duration
 from controller_service.offline.output import check_output, write_output
 
 _START = (
@@ -35,6 +36,18 @@ for (const source of document.querySelectorAll('script[type="application/json"]'
 """
 # Plotly reads tags and links in the strings under these keys.
 _SHOWN = {"text", "name", "hovertext", "ticktext", "labels", "x", "y"}
+
+
+class Sheet(Protocol):
+    """Where words and tables go: a `Page`, or the terminal."""
+
+    def heading(self, text: str) -> None: ...
+
+    def text(self, text: str) -> None: ...
+
+    def warning(self, text: str) -> None: ...
+
+    def table(self, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None: ...
 
 
 class Page:
@@ -103,6 +116,14 @@ def cell(value: object) -> str:
     if isinstance(value, float):
         return f"{value:.0f}" if 1e4 <= abs(value) < 1e6 else f"{value:.4g}"
     return str(value)
+
+
+def length(seconds: float) -> str:
+    """A time as a person would say it: 3 h 20 min."""
+    hours, minutes = divmod(round(seconds / 60, 1), 60)
+    if seconds < 7200:
+        return format_duration(seconds)
+    return f"{hours:.0f} h {minutes:.3g} min" if minutes else f"{hours:.0f} h"
 
 
 def is_numeric(rows: Sequence[Sequence[object]], column: int) -> bool:

@@ -83,12 +83,12 @@ class Script:
                 f"{place}.grade: {event.grade!r} is not a grade; {suggest(event.grade, config.grade)}"
             )
         setpoints, disturbances = self._announced(event)
-        with _blaming(place):
+        with blaming(place):
             if event.schedules:
                 Schedule(config, settings).add(0, setpoints, disturbances, event.after, event.ramp)
             for name, value in disturbances.items():
                 self._dcs.check(name, value)
-        with _blaming(f"{place}.set"):
+        with blaming(f"{place}.set"):
             for name, value in event.set.items():
                 self._dcs.check(name, value)
                 if name.removesuffix(".setpoint") in config.cv:
@@ -97,11 +97,11 @@ class Script:
                     )
                 if event.ramp and name in self._dcs.loops:
                     raise InputError(f"{name} is an MV, which a hand moves in steps; remove ramp")
-        with _blaming(f"{place}.limits"):
+        with blaming(f"{place}.limits"):
             for name, (low, high) in event.limits.items():
                 settings.change(name, low=low, high=high)
         for key, what, table in (("switch", "on", event.switch), ("mask", "masked", event.mask)):
-            with _blaming(f"{place}.{key}"):
+            with blaming(f"{place}.{key}"):
                 for name, value in table.items():
                     settings.change(name, **{what: value})
 
@@ -149,7 +149,8 @@ def tell(controller: Controller, event: Event) -> None:
 
 
 @contextmanager
-def _blaming(place: str) -> Iterator[None]:
+def blaming(place: str) -> Iterator[None]:
+    """Put the place before the message of a refusal."""
     try:
         yield
     except ValueError as error:
