@@ -1,15 +1,10 @@
 """The controller, with everything that happens to it written down. For one thread."""
 
-import hashlib
 import math
 import time
 from concurrent.futures import Future
-from pathlib import Path
 from typing import Any, NamedTuple
 
-from controller_service.config import Config
-from controller_service.config.files import read_text
-from controller_service.config.models import PythonModel
 from controller_service.controller import Controller
 from controller_service.errors import RunError
 from controller_service.service import audit
@@ -26,11 +21,6 @@ class Latest(NamedTuple):
     cycle: Cycle
     wall: float  # Unix time of its readings
     monotonic: float  # the same moment by time.monotonic(), for its age
-
-
-def digest(path: Path, config: Config) -> str:
-    code = config.model.source if isinstance(config.model, PythonModel) else ""
-    return hashlib.sha256((read_text(path) + code).encode()).hexdigest()[:16]
 
 
 class Journal:

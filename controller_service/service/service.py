@@ -14,12 +14,13 @@ from controller_service.controller import Controller
 from controller_service.errors import InputError, RunError
 from controller_service.opcua import Link
 from controller_service.service.contact import Contact
-from controller_service.service.journal import Journal, Latest, digest
+from controller_service.service.journal import Journal, Latest
 from controller_service.service.logs import log, log_cycle
 from controller_service.service.metrics import Metrics
 from controller_service.service.pace import Pace
 from controller_service.service.worker import Worker
 from controller_service.store import Change, Run, Store, find_folder
+from controller_service.store.rows import digest
 from controller_service.store.writer import SLOW
 from controller_service.supervision.conditions import Condition
 from controller_service.supervision.schedule import Entry, seconds_until

@@ -7,6 +7,7 @@ import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
+from datetime import datetime
 from itertools import groupby
 from pathlib import Path
 from typing import Any
@@ -59,6 +60,15 @@ class Reader:
             query = "SELECT (SELECT min(wall) FROM cycles), (SELECT max(wall) FROM cycles)"
             first, last = database.execute(query).fetchone()
         return None if first is None else (first, last)
+
+    def nothing_found(self) -> InputError:
+        """The refusal of a period without cycles."""
+        if (span := self.span()) is None:
+            return InputError(f"{self.folder}: holds no cycles yet; let `plantmpc run` run first")
+        first, last = (f"{datetime.fromtimestamp(wall):%Y-%m-%d %H:%M:%S}" for wall in span)
+        return InputError(
+            f"{self.folder}: has no cycles in that period; its history is from {first} to {last}"
+        )
 
     def history(
         self,

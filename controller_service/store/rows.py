@@ -1,8 +1,10 @@
 """What is stored, and how a cycle is packed. Names are kept once per run, so that a row holds only values."""
 
+import hashlib
 import json
 import zlib
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +12,8 @@ from numpy.typing import NDArray
 
 from controller_service.config import Config
 from controller_service.config.bindings import reading_keys
+from controller_service.config.files import read_text
+from controller_service.config.models import PythonModel
 from controller_service.supervision.conditions import Condition
 from controller_service.supervision.record import Cycle
 
@@ -79,6 +83,11 @@ class Checkpoint(NamedTuple):
     wall: float
     time: float  # the plant time at `wall`
     state: dict[str, Any]
+
+
+def digest(path: Path, config: Config) -> str:
+    code = config.model.source if isinstance(config.model, PythonModel) else ""
+    return hashlib.sha256((read_text(path) + code).encode()).hexdigest()[:16]
 
 
 def pack(data: Any) -> bytes:
