@@ -1,6 +1,6 @@
 """What would happen: the controller's own step, in closed loop with its own model."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from copy import copy
 from typing import Any
 
@@ -9,9 +9,10 @@ import numpy as np
 from controller_service.config import Config
 from controller_service.config.values import OPEN
 from controller_service.controller import Controller
-from controller_service.errors import InputError
+from controller_service.errors import RunError
 from controller_service.models.model import ModelError
 from controller_service.supervision.record import Cycle
+from controller_service.supervision.schedule import Entry
 
 
 class Previewer:
@@ -24,51 +25,56 @@ class Previewer:
             "cv": {name: cv.model_copy(update=ideal | {"interval": None}) for name, cv in config.cv.items()},
             "dv": {name: dv.model_copy(update=ideal) for name, dv in config.dv.items()},
         }
-        fields: dict[str, Any] = {key: getattr(config, key) for key in Config.model_fields}
-        self._twin = Controller(Config.model_construct(**fields | tables))
-        self.horizon = self._twin._engine.planner.tuning.horizon
+        fields: dict[str, Any] = {key: getattr(config, key) for key in Config.model_fields} | tables
+        self._twin = Controller(Config.model_construct(**fields))
+        self.engine = self._twin._engine
 
     def run(
-        self, state: Mapping[str, Any], last: Mapping[str, Any], entry: Mapping[str, Any] | None, samples: int
-    ) -> list[Cycle]:
-        """The next cycles as if in control, with an entry (the arguments of `schedule`) added.
+        self, state: Mapping[str, Any], last: Mapping[str, Any], change: Mapping[str, Any]
+    ) -> tuple[Entry, Iterator[Cycle]]:
+        """The entry that `change` (the arguments of `schedule`) makes, and the next cycles as if in control.
 
         `state` is from `Controller.save`, and `last` is the cycle before it, from `Cycle.to_dict`.
+        The cycles end only if control would.
         """
         twin = self._twin
         twin.restore(state)
-        engine, supervisor = twin._engine, twin._supervisor
-        if entry:
-            twin.schedule(**entry)
-        if not engine.estimator.started:
-            raise InputError("there is no estimate to start from yet; wait for good readings")
+        entry = twin.schedule(**change)
+        if not self.engine.estimator.started:
+            raise RunError("There is no estimate to start a preview from; wait for good readings.")
         for name, cv in last["cvs"].items():
             if cv["status"] == "dropped":
                 twin.switch(name, False)
         twin.request("control")
+        return entry, self._cycles(last)
 
+    def _cycles(self, last: Mapping[str, Any]) -> Iterator[Cycle]:
+        twin, supervisor = self._twin, self._twin._supervisor
         u = {name: last["writes"].get(name, loop.memory.value) for name, loop in supervisor.loops.items()}
         u = {name: twin.config.mv[name].nominal if value is None else value for name, value in u.items()}
         d = {name: dv["used"] for name, dv in last["dvs"].items()}
-        loops = {
-            f"{name}.remote": mv["status"] not in ("local", "dropped") for name, mv in last["mvs"].items()
-        }
-        for name, mv in last["mvs"].items():
-            if mv["status"] == "windup":
-                loops[f"{name}.windup_low"], loops[f"{name}.windup_high"] = (
-                    end == mv["value"] for end in mv["allowed"]
-                )
-        cycles = []
-        for _ in range(samples):
+        loops = _loop_states(last["mvs"])
+        while True:
             expected = supervisor.schedule.ahead(supervisor.time, list(d.values()), True, 1, 1)
             d = d if expected is None else dict(zip(d, expected[0].tolist(), strict=True))
             try:
                 with np.errstate(all="ignore"):
-                    y = copy(engine.estimator).predict(list(u.values()), list(d.values()))
+                    y = copy(self.engine.estimator).predict(list(u.values()), list(d.values()))
             except ModelError:
-                break
-            cycles.append(twin.step(u | d | loops | dict(zip(twin.config.cv, y.tolist(), strict=True))))
-            if cycles[-1].mode != "control":
-                break
-            u |= cycles[-1].writes
-        return cycles
+                return
+            cycle = twin.step(u | d | loops | dict(zip(twin.config.cv, y.tolist(), strict=True)))
+            yield cycle
+            if cycle.mode != "control":
+                return
+            u |= cycle.writes
+
+
+def _loop_states(mvs: Mapping[str, Any]) -> dict[str, bool]:
+    """The readings that keep each loop as it is: in local, or saturated."""
+    states = {f"{name}.remote": mv["status"] not in ("local", "dropped") for name, mv in mvs.items()}
+    for name, mv in mvs.items():
+        if mv["status"] == "windup" and mv["allowed"]:
+            states[f"{name}.windup_low"], states[f"{name}.windup_high"] = (
+                end == mv["value"] for end in mv["allowed"]
+            )
+    return states

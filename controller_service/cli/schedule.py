@@ -1,0 +1,156 @@
+"""plantmpc schedule: the pending changes of a running service."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from datetime import datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from controller_service.cli._live import ADDRESS
+from controller_service.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from controller_service.console.client import Client
+
+command = typer.Typer(help="Add, list and cancel the entries of a running service.", no_args_is_help=True)
+Http = Annotated[str, typer.Option(metavar="HOST:PORT", help="The service; or the link that it printed.")]
+User = Annotated[str | None, typer.Option(help="Log in as this user. Default: the token in PLANTMPC_TOKEN.")]
+Trust = Annotated[Path | None, typer.Option(metavar="FILE", help="For https: the certificate to trust.")]
+
+
+@command.command()
+def add(
+    setpoints: Annotated[
+        list[str] | None, typer.Argument(metavar="[CV=VALUE]...", help="New setpoints.")
+    ] = None,
+    grade: Annotated[str | None, typer.Option(help="A grade of the controller file.")] = None,
+    disturbance: Annotated[
+        list[str] | None, typer.Option(metavar="DV=VALUE", help="What a DV is expected to become; repeats.")
+    ] = None,
+    after: Annotated[str | None, typer.Option(help='A delay, such as "30 min". Default: at once.')] = None,
+    at: Annotated[str | None, typer.Option(help='A time, such as "2030-01-31 14:30".')] = None,
+    ramp: Annotated[str, typer.Option(help="The time that the change takes.")] = "0 s",
+    note: Annotated[str, typer.Option(help="Shown with the entry.")] = "",
+    preview: Annotated[
+        bool, typer.Option("--preview", help="Say what would happen, and add nothing.")
+    ] = False,
+    http: Http = ADDRESS,
+    user: User = None,
+    trust: Trust = None,
+) -> None:
+    """Schedule setpoints, a grade or expected DVs."""
+    body = {"setpoints": _values(setpoints), "disturbances": _values(disturbance), "grade": grade}
+    if at is not None:
+        with suppress(ValueError, OverflowError, OSError):  # the service explains what is no time
+            at = datetime.fromisoformat(at).astimezone().isoformat()  # its zone may not be ours
+    with _client(http, user, trust) as client:
+        route = "preview" if preview else "schedule"
+        answer = client.ask("POST", route, body | {"after": after, "at": at, "ramp": ramp, "note": note})
+    if preview:
+        _show_preview(answer)
+    else:
+        _show_entries([answer])
+
+
+@command.command("list")
+def show(http: Http = ADDRESS, user: User = None, trust: Trust = None) -> None:
+    """List the entries that are pending or ramping."""
+    with _client(http, user, trust) as client:
+        _show_entries(client.ask("GET", "schedule"))
+
+
+@command.command()
+def cancel(
+    entry: Annotated[int, typer.Argument(metavar="ID", help="From the list.")],
+    http: Http = ADDRESS,
+    user: User = None,
+    trust: Trust = None,
+) -> None:
+    """Cancel an entry. A ramp that has begun stops where it is."""
+    with _client(http, user, trust) as client:
+        client.ask("DELETE", f"schedule/{entry}")
+    print(f"Cancelled entry {entry}.")
+
+
+@contextmanager
+def _client(http: str, user: str | None, trust: Path | None) -> Iterator["Client"]:
+    from controller_service.console.client import Client
+
+    client = Client(http, trust)
+    if user is not None:
+        password = typer.prompt(f"Password of {user}", hide_input=True, err=True)
+        client.token = client.ask("POST", "login", {"name": user, "password": password})["token"]
+    try:
+        yield client
+    finally:
+        if user is not None:
+            with suppress(InputError, RunError):
+                client.ask("DELETE", "login")
+
+
+def _values(pairs: list[str] | None) -> dict[str, float]:
+    values = {}
+    for pair in pairs or []:
+        name, _, text = (part.strip() for part in pair.rpartition("="))
+        try:
+            value = float(text)
+        except ValueError:
+            value = math.nan
+        if not name or not math.isfinite(value):
+            raise InputError(f"{pair!r} is not NAME=VALUE; write it like top=96.4, with a decimal point")
+        if name in values:
+            raise InputError(f"{name} is given twice; keep one")
+        values[name] = value
+    return values
+
+
+def _show_entries(entries: list[dict[str, Any]]) -> None:
+    from controller_service.cli._terminal import Terminal
+    from controller_service.config.values import format_duration
+
+    rows = [
+        (
+            str(entry["id"]),
+            f"{datetime.fromisoformat(entry['at']).astimezone():%Y-%m-%d %H:%M:%S}",
+            ", ".join(
+                f"{name}={value:.12g}" for name, value in (entry["setpoints"] | entry["disturbances"]).items()
+            ),
+            format_duration(entry["ramp"]),
+            entry["note"],
+        )
+        for entry in entries
+    ]
+    if rows:
+        Terminal().table(["ID", "Starts", "Values", "Ramp", "Note"], rows)
+    else:
+        print("Nothing is scheduled.")
+
+
+def _show_preview(preview: dict[str, Any]) -> None:
+    from controller_service.cli._terminal import Terminal
+    from controller_service.config.values import format_duration
+
+    def when(time: float) -> str:
+        seconds = time - preview["start"]
+        return f"{format_duration(abs(seconds))} {'before' if seconds < 0 else 'after'} the start"
+
+    terminal, rows = Terminal(), []
+    for name, found in preview["specification"].items():
+        reached = found["reached"]
+        text = (
+            "not reached"
+            if reached is None
+            else "throughout"
+            if reached == preview["times"][0]
+            else when(reached)
+        )
+        rows.append((name, found["setpoint"], text, format_duration(found["off"])))
+    terminal.table(["CV", "Setpoint", "On specification", "Off specification for"], rows)
+    for limit in preview["limits"]:
+        terminal.text(
+            f"{limit['variable']} meets its {limit['kind']} limit, {limit['value']:g}, {when(limit['time'])}."
+        )
+    terminal.text(f"{preview['note']} Nothing was scheduled.".strip())

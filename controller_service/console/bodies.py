@@ -1,0 +1,64 @@
+"""What requests send. Only the shape is checked here; the controller judges the values."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from controller_service.config.values import Number, Switch, Table
+from controller_service.console.users import MAX_PASSWORD
+from controller_service.supervision.record import Mode
+
+Word = Annotated[str, Field(max_length=64)]
+
+
+class Credentials(Table):
+    name: Word
+    password: Annotated[str, Field(max_length=MAX_PASSWORD)]
+
+
+class ModeRequest(Table):
+    mode: Mode
+
+
+class NewEntry(Table):
+    """With neither `after` nor `at`, it starts at the next cycle."""
+
+    setpoints: dict[Word, Number] | None = None
+    disturbances: dict[Word, Number] | None = None
+    """The values that DVs are expected to take."""
+    grade: Word | None = None
+    """A grade of the controller file. Setpoints and disturbances given beside it win."""
+    after: Word | None = None
+    """A delay in plant time, such as "30 min"."""
+    at: Word | None = None
+    """A time in ISO 8601. Without a zone it is the service's local time."""
+    ramp: Word = "0 s"
+    note: Annotated[str, Field(max_length=500)] = ""
+
+
+class Named(Table):
+    name: Word
+
+
+class InUse(Named):
+    on: Switch
+
+
+class Mask(Named):
+    masked: Switch
+
+
+class Limits(Named):
+    """A side that is left out stays. Null opens it, where the controller file allows that."""
+
+    low: Number | None = None
+    high: Number | None = None
+
+
+class Weight(Named):
+    weight: Number
+    """A CV's error weight, or an MV's move weight."""
+
+
+class Sample(Named):
+    value: Number

@@ -1,0 +1,124 @@
+// The tables of CVs, MVs and DVs. Rows are built once, and only their text changes.
+
+import { $, element, set, table } from "./dom.js";
+import { openFaceplate } from "./faceplate.js";
+import { capital, number, quantity } from "./format.js";
+import { ofKind, recordOf, state } from "./state.js";
+import { trendBox } from "./trends.js";
+
+const NORMAL = ["good", "waiting", "free", "limited"];
+const GRAVE = ["bad", "dropped"];
+const CLASSES = ["pick", "", "status", "number value", "unit", "range", ...Array(5).fill("number"), "binds"];
+const HEADINGS = {
+  cv: ["Controlled (CV)", "Estimate", "Setpoint"],
+  mv: ["Manipulated (MV)", "Next value", "Next move"],
+};
+const MANY = 12; // variables, from which the filters are offered
+const rows = new Map();
+
+export function startTables() {
+  for (const [kind, [title, ...middle]] of Object.entries(HEADINGS)) {
+    const headings = ["Trend", title, "Status", "Value", "", "", ...middle, "Low", "High", "Target", "At the target"];
+    build(kind, headings, CLASSES, (variable) => [
+      trendBox(variable.name),
+      nameButton(variable),
+      element("span"),
+      "",
+      variable.unit,
+      element("div", { className: "gauge" }, ...["allowed", "aim", "pointer"].map((className) => element("i", { className }))),
+      ...Array(5).fill(""),
+      element("span"),
+    ]);
+  }
+  build("dv", ["Trend", "Disturbance (DV)", "Value", "", "Status"], ["pick", "", "number value", "unit", "status"], (dv) => [
+    trendBox(dv.name),
+    element("span", { title: dv.description }, dv.name),
+    "",
+    dv.unit,
+    element("span"),
+  ]);
+  $("inputs").hidden = !ofKind("dv").length;
+  $("filters").hidden = ofKind("cv").length + ofKind("mv").length < MANY;
+  $("find").oninput = $("abnormal").onchange = showTables;
+}
+
+function build(kind, headings, classes, cells) {
+  const variables = ofKind(kind);
+  const [head, body] = table(headings, variables.map(cells), classes);
+  variables.forEach((variable, i) => rows.set(variable, body.rows[i]));
+  $(`${kind}s`).append(head, body);
+}
+
+function nameButton(variable) {
+  const button = element("button", { title: variable.description, onclick: () => openFaceplate(variable) }, variable.name);
+  const both = new DocumentFragment();
+  both.append(button, element("span", {}, variable.description));
+  return both;
+}
+
+export function showTables() {
+  const sought = $("find").value.trim().toLowerCase();
+  let shown = 0;
+  for (const [variable, row] of rows) {
+    const record = recordOf(variable);
+    if (variable.kind === "dv") {
+      set(row.cells[2], number(record.value, variable));
+      showStatus(row.cells[4].firstChild, record.status);
+      continue;
+    }
+    const notable = showRow(variable, record, row.cells);
+    const found = `${variable.name} ${variable.description}`.toLowerCase().includes(sought);
+    row.hidden = !found || ($("abnormal").checked && !notable);
+    shown += !row.hidden;
+  }
+  set($("shown"), `${shown} of ${rows.size - ofKind("dv").length} shown`);
+}
+
+function showStatus(node, status) {
+  set(node, capital(status), NORMAL.includes(status) ? "" : GRAVE.includes(status) ? "alarm" : "warn");
+}
+
+/** Returns whether the variable is abnormal or at a limit. */
+function showRow(variable, record, cells) {
+  const { status, value, low, high, target } = record;
+  const text = (one) => number(one, variable);
+  const isCv = variable.kind === "cv";
+  const distrusted = isCv && (record.masked || GRAVE.includes(status));
+  const believed = distrusted ? record.estimate : (value ?? record.estimate ?? null);
+  const margin = variable.span / 1000;
+  const outside = believed !== null && (believed < (low ?? -Infinity) - margin || believed > (high ?? Infinity) + margin);
+  showStatus(cells[2].firstChild, outside && NORMAL.includes(status) ? "outside" : status);
+  set(cells[3], text(value), `number value${distrusted ? " distrusted" : ""}`);
+  showGauge(cells[5].firstChild, variable, record, believed);
+
+  const move = isCv || record.planned === null || value === null ? null : record.planned - value;
+  const signed = Number(text(move)) > 0 ? `+${text(move)}` : text(move);
+  const middle = isCv ? [text(record.estimate), text(record.setpoint)] : [text(record.planned), signed];
+  [...middle, text(low), text(high), text(target)].forEach((one, i) => set(cells[6 + i], one));
+
+  const constraints = state.status.constraints.filter((one) => one.variable === variable.name);
+  const words = constraints.map(({ kind, given_up }) => {
+    const what = kind === "setpoint" ? "Setpoint" : `${capital(kind)} limit`;
+    return given_up ? `${what} given up by ${quantity(given_up, variable)}` : `${what} binds`;
+  });
+  // Noise alone moves a target a little; the service raises a condition once a miss matters.
+  const matters = state.status.conditions.some((one) => one.variable === variable.name && one.code.endsWith("given_up"));
+  set(cells[11].firstChild, words.join(". "), matters ? "warn" : "");
+  cells[11].title = words.join(". ");
+  return outside || words.length > 0 || !NORMAL.includes(status);
+}
+
+function showGauge(gauge, { span }, { low, high, setpoint, target }, value) {
+  const aim = setpoint ?? target;
+  const centre = setpoint ?? value ?? low ?? high ?? 0;
+  const from = low ?? Math.min(centre - span / 2, (high ?? Infinity) - span);
+  const to = high ?? Math.max(centre + span / 2, from + span);
+  const share = (one) => Math.min(100, Math.max(0, 8 + (84 * (one - from)) / (to - from)));
+  const [allowed, ...marks] = gauge.children;
+  allowed.style.left = low === null ? "0" : "8%";
+  allowed.style.right = high === null ? "0" : "8%";
+  [aim, value].forEach((one, i) => {
+    marks[i].hidden = one === null;
+    marks[i].style.left = `${share(one).toFixed(1)}%`;
+  });
+}

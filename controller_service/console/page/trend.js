@@ -1,0 +1,106 @@
+// Drawing one variable: its history, the plan and the preview.
+
+import { colour, line, timeAxis } from "./chart.js";
+import { set } from "./dom.js";
+import { quantity, stamp } from "./format.js";
+import { periods } from "./history.js";
+import { recordOf, state } from "./state.js";
+
+/** What all the charts of one redraw share. */
+export function makeScene(history, plan, from, to) {
+  const [{ times }, now] = [history, plan.time];
+  // A line must not bridge a time in which the service was down.
+  const longest = Math.max(5 * state.controller.sample_time, (to - from) / 50);
+  const gaps = new Set(times.flatMap((time, i) => (times[i + 1] - time > longest ? [i] : [])));
+  const broken = (values, filler) => values.flatMap((value, i) => (gaps.has(i) ? [value, filler(value)] : [value]));
+  return {
+    history,
+    plan,
+    from,
+    to,
+    now,
+    past: broken(times.map(stamp), (same) => same),
+    series: (values) => broken(values, () => null),
+    ahead: [now, ...plan.times].map(stamp),
+    previewed: state.preview?.times.map(stamp),
+    idle: periods(times, (i) => history.modes[i] !== "control" || gaps.has(i)),
+  };
+}
+
+export function drawTrend(chart, variable, scene) {
+  const { name, kind } = variable;
+  const [record, past] = [recordOf(variable), scene.history.variables[name]];
+  const traces = LINES[kind](name, past, record, scene);
+  const range = heights(variable, record, traces.flatMap((trace) => trace.y));
+  for (const side of kind === "dv" ? [] : ["low", "high"]) {
+    const ends = scene.to > scene.now ? [scene.now, scene.to] : [];
+    const y = [...scene.series(past[side]), ...ends.map(() => record[side])];
+    traces.unshift(line("Limit", [...scene.past, ...ends.map(stamp)], y, "hv"));
+  }
+  const masked = kind === "cv" ? periods(scene.history.times, (i) => past.masked[i]) : [];
+  const shapes = [
+    ...scene.idle.map((period) => shade(period, "idle", "not in control", "bottom", scene)),
+    ...masked.map((period) => shade(period, "masked", "masked", "top", scene)),
+    mark(scene.now, "now", "ink", "top"),
+    ...(state.preview ? [mark(state.preview.start, "change", "preview", "bottom")] : []),
+  ];
+  set(chart.readout, record.masked ? `estimate ${quantity(record.estimate, variable)}` : quantity(record.value, variable));
+  chart.draw(
+    traces.filter((trace) => trace.y.some((value) => value !== null)),
+    { xaxis: timeAxis(scene.from, scene.to), yaxis: { range }, shapes },
+  );
+}
+
+const LINES = {
+  cv(name, past, record, scene) {
+    const { plan, series } = scene;
+    const measured = line("Measured", scene.past, series(past.value));
+    if (state.variables.get(name).interval) Object.assign(measured, { mode: "markers", marker: { size: 4, color: colour("edge") } });
+    const traces = [measured, line("Setpoint", scene.past, series(past.setpoint), "hv"), line("Estimate", scene.past, series(past.estimate))];
+    if (scene.to <= scene.now) return traces;
+    if (plan.times.length) {
+      traces.push(line("Setpoint", scene.ahead, [record.setpoint, ...plan.setpoints[name]], "hv"));
+      traces.push(line("Plan", scene.ahead, [record.estimate, ...plan.cvs[name]]));
+    }
+    if (state.preview) {
+      traces.push(line("New setpoint", scene.previewed, state.preview.setpoints[name] ?? [], "hv"));
+      traces.push(line("Preview", scene.previewed, state.preview.cvs[name]));
+    }
+    return traces;
+  },
+
+  mv(name, past, record, scene) {
+    const traces = [line("Value", scene.past, scene.series(past.value), "vh")];
+    if (scene.to <= scene.now) return traces;
+    if (scene.plan.times.length) traces.push(line("Plan", scene.ahead, [record.value, ...scene.plan.mvs[name]], "vh"));
+    if (state.preview) traces.push(line("Preview", scene.previewed, state.preview.mvs[name], "vh"));
+    return traces;
+  },
+
+  dv: (name, past, record, scene) => [line("Value", scene.past, scene.series(past.value))],
+};
+
+/** Never so close that noise looks like an upset. A limit comes into view as it is approached. */
+function heights({ span }, record, values) {
+  const known = values.filter((value) => value !== null);
+  if (!known.length) return undefined;
+  let [bottom, top] = [Math.min(...known), Math.max(...known)];
+  const near = Math.max(top - bottom, span / 5) / 2;
+  if (bottom - (record.low ?? -Infinity) < near) bottom = Math.min(bottom, record.low);
+  if ((record.high ?? Infinity) - top < near) top = Math.max(top, record.high);
+  const half = 0.6 * Math.max(top - bottom, span / 8);
+  return [(bottom + top) / 2 - half, (bottom + top) / 2 + half];
+}
+
+const upright = (from, to) => ({ x0: stamp(from), x1: stamp(to), yref: "paper", y0: 0, y1: 1 });
+
+function shade([from, to], fill, words, side, scene) {
+  const text = to - from > (words.length / 90) * (scene.to - scene.from) ? words : "";
+  const label = { text, textposition: `${side} center`, font: { size: 11 } };
+  return { type: "rect", ...upright(from, to), layer: "below", fillcolor: colour(fill), line: { width: 0 }, label };
+}
+
+function mark(time, text, ink, side) {
+  const label = { text, textposition: side === "top" ? "end" : "start", textangle: 0, xanchor: "left", yanchor: side, font: { size: 11, color: colour(ink) } };
+  return { type: "line", ...upright(time, time), line: { color: colour(ink), width: 1 }, label };
+}

@@ -1,0 +1,49 @@
+"""Routes that the twin controller answers, from its own process."""
+
+from typing import Annotated
+
+from fastapi import APIRouter, HTTPException, Query, Request, Response
+
+from controller_service.console import answers, bodies
+from controller_service.console.context import Console, Context, Engineer
+from controller_service.console.guard import address
+from controller_service.errors import RunError
+
+MAX_WAITING = 5
+router = APIRouter(tags=["Model"])
+
+
+@router.post("/preview", response_model=answers.Preview)
+async def preview(console: Console, request: Request, body: bodies.NewEntry) -> Response:
+    """What would happen in control if this entry were scheduled. It changes nothing."""
+    service = console.service
+    _admit(console, request)
+    if service.latest is None:
+        raise RunError("There is no estimate to start a preview from; wait for the first cycle.")
+    state, last = await service.snapshot()
+    change = service.resolve(body.model_dump(exclude_defaults=True))
+    return Response(await console.worker.ask("preview", state, last, change), media_type="application/json")
+
+
+@router.get("/responses", response_model=answers.Responses)
+async def responses(
+    console: Console, request: Request, _: Engineer, name: Annotated[str, Query(max_length=64)]
+) -> Response:
+    """The step responses of one CV, at the nominal point. For engineers."""
+    _admit(console, request)
+    return Response(await console.worker.ask("responses", name), media_type="application/json")
+
+
+@router.get("/tuning")
+async def tuning(console: Console) -> answers.Tuning:
+    """The horizon, the weights and the pairing that follow from the controller file."""
+    console.tuning = console.tuning or await console.worker.ask("tuning")
+    return console.tuning
+
+
+def _admit(console: Context, request: Request) -> None:
+    if console.worker.waiting >= MAX_WAITING:
+        raise HTTPException(
+            429, "Too many previews are waiting; try again in a moment.", {"Retry-After": "2"}
+        )
+    console.questions.use((address(request), request.state.identity))

@@ -1,0 +1,163 @@
+"""Routes that show the present and the past."""
+
+import asyncio
+import math
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import asdict
+from datetime import datetime
+from typing import Annotated, Any, TypeVar
+
+from fastapi import APIRouter, Query
+
+from controller_service.config.files import suggest
+from controller_service.console import answers
+from controller_service.console.context import Console, Context, moment
+from controller_service.errors import InputError, RunError
+from controller_service.service import Latest, Service
+from controller_service.supervision.schedule import Entry
+
+MAX_POINTS, MAX_NAMES, MAX_CHANGES = 600, 20, 500
+Names = Annotated[list[str], Query(alias="name", max_length=MAX_NAMES, description="A variable; repeats.")]
+Moment = Annotated[datetime | None, Query(description="ISO 8601, or Unix seconds.")]
+Result = TypeVar("Result")
+router = APIRouter(tags=["Reading"])
+
+
+@router.get("/controller")
+async def controller(console: Console) -> answers.Controller:
+    """What the controller file says about the variables and the grades."""
+    config = console.service.config
+    about: dict[str, Any] = {
+        name: {
+            "unit": variable.unit,
+            "description": variable.description,
+            "span": variable.scale,
+            "engineering_limits": config.entry_limits(name),
+        }
+        for name, variable in config.variables.items()
+    }
+    return answers.Controller(
+        name=config.name,
+        sample_time=config.sample_time,
+        cvs={
+            name: answers.Cv(
+                **about[name], has_setpoint=cv.setpoint is not None, interval=cv.interval, pair=cv.pair
+            )
+            for name, cv in config.cv.items()
+        },
+        mvs={name: about[name] for name in config.mv},
+        dvs={name: about[name] for name in config.dv},
+        grades=config.grade,
+        upsets=list(console.buttons),
+    )
+
+
+@router.get("/status")
+async def status(console: Console) -> answers.Status:
+    """The latest cycle. Before the first one, the answer is 503."""
+    service = console.service
+    latest = _latest(service)
+    if console.shown[0] is not latest:  # many pages ask for each cycle
+        console.shown = latest, latest.cycle.to_dict(plan=False)
+    return answers.Status(
+        **console.shown[1],
+        at=moment(latest.wall),
+        age=time.monotonic() - latest.monotonic,
+        healthy=service.turning,
+        connected=service.connected,
+        speed=_finite(service.speed),
+        started=console.started,
+        next_requested=service._journal.standing.requested,
+        settings={
+            name: values | {side: _finite(values[side]) for side in ("low", "high")}
+            for name, values in service.settings().items()
+        },
+        schedule=await schedule(console),
+    )
+
+
+@router.get("/schedule")
+async def schedule(console: Console) -> list[answers.Entry]:
+    """The entries that are pending or ramping, by time."""
+    return [dated(entry, console.service) for entry in console.service.scheduled()]
+
+
+@router.get("/plan")
+async def plan(console: Console, names: Names) -> answers.Plan:
+    """The latest cycle's plan."""
+    config, cycle = console.service.config, _latest(console.service).cycle
+    for name in names:
+        if name not in config.variables:
+            raise InputError(f"{name!r} is not a variable; {suggest(name, config.variables)}")
+    if cycle.plan is None:
+        return answers.Plan(time=cycle.time)
+
+    def columns(known: Iterable[str], table: Any) -> dict[str, answers.Series]:
+        return {name: _series(table[:, i]) for i, name in enumerate(known) if name in names}
+
+    return answers.Plan(
+        time=cycle.time,
+        times=[cycle.time + (j + 1) * config.sample_time for j in range(len(cycle.plan.cvs))],
+        cvs=columns(config.cv, cycle.plan.cvs),
+        setpoints=columns(config.cv, cycle.plan.setpoints),
+        mvs=columns(config.mv, cycle.plan.mvs),
+    )
+
+
+@router.get("/history")
+async def history(
+    console: Console, names: Names, start: Moment = None, end: Moment = None
+) -> answers.History:
+    """Stored cycles, thinned to at most 600."""
+    period = _period(start, end)
+    found = await _read(console, lambda: console.service.reader.history(*period, names, MAX_POINTS))
+    return answers.History(
+        times=found.time,
+        at=list(map(moment, found.wall)),
+        modes=found.mode,
+        variables={
+            name: {field: _series(values) for field, values in fields.items()}
+            for name, fields in found.values.items()
+        },
+    )
+
+
+@router.get("/audit")
+async def audit(console: Console, start: Moment = None, end: Moment = None) -> list[answers.Change]:
+    """The last 500 lines of the audit trail in a period, oldest first."""
+    period = _period(start, end)
+    changes = await _read(console, lambda: console.service.reader.audit(*period, MAX_CHANGES))
+    return [answers.Change(at=moment(change.wall), **change._asdict()) for change in changes]
+
+
+def dated(entry: Entry, service: Service) -> answers.Entry:
+    far = 1e11  # a slowed-down run can put an entry beyond the calendar
+    return answers.Entry(**asdict(entry), at=moment(min(round(service.wall_time(entry.time), 3), far)))
+
+
+async def _read(console: Context, query: Callable[[], Result]) -> Result:
+    """One at a time, so that many pages do not crowd out the controller's thread."""
+    async with console.reading:
+        return await asyncio.to_thread(query)
+
+
+def _latest(service: Service) -> Latest:
+    if service.latest is None:
+        raise RunError("The service is starting, and has made no cycle yet.")
+    return service.latest
+
+
+def _period(start: datetime | None, end: datetime | None) -> tuple[float, float]:
+    try:
+        return start.timestamp() if start else -math.inf, end.timestamp() if end else math.inf
+    except (ValueError, OverflowError, OSError):
+        raise InputError("start or end lies outside the calendar; correct it") from None
+
+
+def _finite(value: float) -> float | None:
+    return value if math.isfinite(value) else None
+
+
+def _series(values: Any) -> answers.Series:
+    return list(map(_finite, values.tolist()))

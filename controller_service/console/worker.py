@@ -1,0 +1,131 @@
+"""The process that runs the twin controller. It has low priority and its own interpreter, so no cycle waits for it.
+
+The new process imports this module before it can lower its priority, so the imports here are light.
+"""
+
+import asyncio
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
+
+from controller_service.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from multiprocessing.process import BaseProcess
+
+    from controller_service.config import Config
+
+PATIENCE = 120  # seconds, which include starting; a process that takes longer is stuck in a user's model
+
+
+class Worker:
+    """Starts at the first question, and again after a crash."""
+
+    def __init__(self, config: "Config") -> None:
+        self._config = config
+        self._thread = ThreadPoolExecutor(1, "preview")
+        self._process: BaseProcess | None = None
+        self._pipe: Any = None
+        self._closed = False
+        self.waiting = 0
+        self._starting = threading.Lock()
+
+    async def ask(self, method: str, *arguments: Any) -> Any:
+        """Call a method of the `Twin`."""
+        if self._closed:
+            raise RunError("The service is stopping.")
+        self.waiting += 1
+        try:
+            return await asyncio.wrap_future(self._thread.submit(self._exchange, method, arguments))
+        finally:
+            self.waiting -= 1
+
+    async def close(self) -> None:
+        with self._starting:
+            self._closed = True
+            if process := self._process:
+                process.kill()  # which also ends a wait for its answer
+        await asyncio.get_running_loop().run_in_executor(self._thread, self._stop)
+        self._thread.shutdown()
+
+    def _exchange(self, method: str, arguments: tuple[Any, ...]) -> Any:
+        try:
+            if not (self._process and self._process.is_alive()):
+                self._start()
+            self._pipe.send((method, arguments))
+            if not self._pipe.poll(PATIENCE):
+                raise TimeoutError
+            answer = self._pipe.recv()
+        except (OSError, EOFError):
+            self._stop()
+            raise RunError(
+                "The preview process gave no answer; try again. Control is not affected."
+            ) from None
+        if isinstance(answer, Exception):
+            raise answer
+        return answer
+
+    def _start(self) -> None:
+        self._stop()
+        with self._starting:
+            if self._closed:
+                raise RunError("The service is stopping.")
+            context = multiprocessing.get_context("spawn")
+            self._pipe, far_end = context.Pipe()
+            process = context.Process(target=_serve, args=(far_end,), name="preview", daemon=True)
+            with far_end:
+                process.start()
+            self._process = process
+        self._pipe.send(self._config)
+
+    def _stop(self) -> None:
+        process, self._process = self._process, None
+        if process:
+            process.kill()
+            process.join()
+            self._pipe.close()
+
+
+def _serve(pipe: Any) -> None:
+    signal.signal(
+        signal.SIGINT, signal.SIG_IGN
+    )  # Ctrl-C reaches the whole group, and is the service's to handle
+    _lower_priority()
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    from controller_service.console.twin import Twin
+
+    with suppress(EOFError, OSError):
+        config, twin = pipe.recv(), None
+        while True:
+            method, arguments = pipe.recv()
+            try:
+                twin = twin or Twin(config)
+                answer = getattr(twin, method)(*arguments)
+            except (InputError, RunError) as error:
+                answer = error
+            except Exception as error:  # users' model code runs here
+                answer, twin = RunError(f"The preview failed ({error!r}). Control is not affected."), None
+            pipe.send(answer)
+
+
+def _lower_priority() -> None:
+    if sys.platform == "win32":
+        import ctypes
+
+        this_process, below_normal = ctypes.c_void_p(-1), 0x4000
+        ctypes.windll.kernel32.SetPriorityClass(this_process, below_normal)
+    else:
+        os.nice(10)
+
+
+def _end_with_parent() -> None:
+    """Also when the service is killed in the middle of a preview."""
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(0)
