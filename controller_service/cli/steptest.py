@@ -4,11 +4,15 @@ import os
 from contextlib import closing, suppress
 from datetime import datetime
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from controller_service.cli._live import SPEED, on_stop, say
 from controller_service.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from controller_service.identification.steptest_run import Runner
 
 
 def command(
@@ -32,9 +36,7 @@ def command(
     ] = None,
     seed: Annotated[int, typer.Option(min=0, help="Another number gives other patterns.")] = 0,
     url: Annotated[str | None, typer.Option(help="Use this server instead of the file's.")] = None,
-    speed: Annotated[
-        float, typer.Option(help="For a simulated plant: run this many times faster; inf does not wait.")
-    ] = 1.0,
+    speed: Annotated[float, typer.Option(help=f"For simulated plants. {SPEED}")] = 1.0,
     yes: Annotated[bool, typer.Option("--yes", help="Start without asking.")] = False,
 ) -> None:
     """Step the MVs in uncorrelated patterns, and record the data for `plantmpc identify`."""
@@ -44,6 +46,7 @@ def command(
     from controller_service.identification.steptest import StepPlan, StepTest
     from controller_service.identification.steptest_run import Recording, Runner, look
     from controller_service.opcua import Link
+    from controller_service.service import logs
 
     if not speed > 0:
         raise InputError(f"--speed: {speed:g} cannot be used; give a number above 0, or inf")
@@ -55,24 +58,25 @@ def command(
     plan = StepPlan(config, dict(map(_size, step or [])), *times, seed)
     link = Link(config, url, speed=speed, source=file)
 
-    _say(f"Connecting to {link.url}, and watching that no controller is at work there.")
+    say(f"Connecting to {link.url}, and watching that no controller is at work there.")
     readings = asyncio.run(look(link))
-    _say(f"{plan.describe(readings)}\nThe data go to {out}.")
+    say(f"{plan.describe(readings)}\nThe data go to {out}.")
     if not (yes or typer.confirm("This moves the plant. Start?")):
         raise RunError("The test was not started, and nothing was written.")
     if not readings.get("dcs.enable", True):
-        _say("Waiting for the operator to turn on the enable switch in the DCS.")
+        say("Waiting for the operator to turn on the enable switch in the DCS.")
 
+    logs.configure("warning")
     test = StepTest(plan)
     with closing(Recording(out, config)) as recording:
-        asyncio.run(Runner(test, link, recording, config.sample_time / speed, _say).run())
+        asyncio.run(_run(Runner(test, link, recording, speed, say)))
     if recording.rows:
-        _say(f"{recording.rows} samples are in {out}.")
+        say(f"{recording.rows} samples are in {out}.")
     left = [
         f"{mv} is left at {now:.5g}; it started at {home:.5g}." for mv, (now, home) in test.left_over.items()
     ]
     if test.started and not left:
-        _say("The MVs are back where they started, and the DCS has the loops.")
+        say("The MVs are back where they started.")
     if test.failure or left:
         raise RunError(" ".join([test.failure, *left]).strip())
 
@@ -94,6 +98,9 @@ def _seconds(option: str, text: str | None) -> float | None:
         raise InputError(f"{option}: {error}") from None
 
 
-def _say(text: str) -> None:
-    with suppress(OSError, UnicodeError):  # a lost terminal must not keep the MVs from going back
-        print(text, flush=True)
+async def _run(runner: "Runner") -> None:
+    import asyncio
+
+    loop = asyncio.get_running_loop()
+    with on_stop(lambda: loop.call_soon_threadsafe(runner.interrupt)):
+        await runner.run()

@@ -12,7 +12,8 @@ from controller_service.identification.steptest_pattern import correlation, patt
 from controller_service.supervision.conditions import Condition
 from controller_service.supervision.guard import Window
 from controller_service.supervision.readings import Readings, number
-from controller_service.supervision.record import Mode
+from controller_service.supervision.record import Cycle, Mode
+from controller_service.supervision.recorder import record
 from controller_service.supervision.supervisor import Supervisor
 
 SIZE = 0.05  # of an MV's span, where none is given
@@ -112,9 +113,7 @@ def clear_of(low: float, high: float, span: float, start: float | None, by: floa
 
 
 class Sample(NamedTuple):
-    writes: dict[str, float]
-    allowed: dict[str, Window]
-    reports: dict[str, float | bool]
+    cycle: Cycle
     values: dict[str, float | None]  # the trusted readings
     news: list[str]  # for the person who runs the test
 
@@ -132,6 +131,7 @@ class StepTest:
         self._last: dict[str, Window] = {}  # each MV's last move of ours, from and to
         self._first: dict[str, float] = {}  # of each CV
         self._scale = 1.0
+        self._number = 0
         self._paused = 0  # samples
         self._backing_off = self._asked = False
         self._returning: int | None = None  # samples left in which to put the MVs back
@@ -159,12 +159,6 @@ class StepTest:
             > min(1e-3 * loops[name].mv.scale, self.plan.sizes.get(name, math.inf) / 10)
         }
 
-    def farewell(self) -> dict[str, float | bool]:
-        """The reports that give every loop back to the DCS."""
-        return {"dcs.enable": False, "dcs.in_control": False} | {
-            f"{mv}.in_use": False for mv in self._config.mv
-        }
-
     def step(self, readings: Readings, elapsed: int = 1, faults: Sequence[Condition] = ()) -> Sample:
         supervisor, had = self._supervisor, set(self._supervisor.windows)
         if not self._asked and readings.get("dcs.enable", bool(readings)):
@@ -180,9 +174,10 @@ class StepTest:
         if not self.started and not readings:
             self.stop(faults[0].message)
         if self.failure and not self.started:
+            supervisor.request(Mode.OFF)
             self.over = True
-            return Sample({}, {}, {}, {}, [])
-        writes = supervisor.release(self._moves(cvs, had, elapsed))
+        moves = self._moves(cvs, had, elapsed)
+        writes = supervisor.release(moves)
         self._follow_mode()
 
         for condition in supervisor.conditions:
@@ -192,7 +187,8 @@ class StepTest:
         values = {name: loop.readback for name, loop in supervisor.loops.items()} | cvs
         values |= {name: None if dv.memory.blind else dv.value for name, dv in supervisor.dvs.items()}
         news, self._news = self._news, []
-        return Sample(writes, dict(supervisor.windows), supervisor.reports(), values, news)
+        self._number += 1
+        return Sample(record(self._number, supervisor, None, None, moves, writes, {}, (), None), values, news)
 
     def _check_start(self, cvs: dict[str, float | None]) -> None:
         supervisor = self._supervisor

@@ -75,7 +75,7 @@ class Rig:
         while len(self.samples) < first + count and not self.test.over:
             readings = self.dcs.readings() | {"dcs.enable": self.dcs.enabled}
             sample = self.test.step(readings) if linked else self.test.step({}, 1, [Condition("link_lost")])
-            self.dcs.write(sample.writes)
+            self.dcs.write(sample.cycle.writes)
             self.dcs.advance()
             self.samples.append(sample)
         return self.samples[first:]
@@ -109,12 +109,12 @@ def test_it_steps_by_the_size_within_limits_and_puts_the_mvs_back(tmp_path):
     reflux, steam = column(samples, "reflux"), column(samples, "steam")
     assert (reflux.min(), reflux.max(), steam.min(), steam.max()) == pytest.approx((1.89, 2.01, 1.68, 1.72))
     assert np.abs(np.diff(reflux)).max() == pytest.approx(0.04)
-    assert all(set(sample.writes) == set(HOME) for sample in samples)
+    assert all(set(sample.cycle.writes) == set(HOME) for sample in samples)
     assert (rig.test.over, rig.test.failure, rig.mvs) == (True, "", HOME)
 
 
 def test_an_mv_without_a_size_is_held(tmp_path):
-    assert {sample.writes["steam"] for sample in Rig(tmp_path, sizes={"reflux": 0.1}).run()} == {1.71}
+    assert {sample.cycle.writes["steam"] for sample in Rig(tmp_path, sizes={"reflux": 0.1}).run()} == {1.71}
 
 
 def test_it_backs_off_before_a_limit_that_the_full_steps_would_cross(tmp_path):
@@ -146,19 +146,19 @@ def test_it_does_not_go_on_blind_or_at_a_limit(tmp_path, name, value, why):
 
 def test_it_waits_for_enable_and_stops_with_it(tmp_path):
     rig = Rig(tmp_path, enabled=False)
-    assert not any(sample.writes for sample in rig.run(30))
+    assert not any(sample.cycle.writes for sample in rig.run(30))
     rig.dcs.enable(True)
-    assert all(sample.writes for sample in rig.run(20))
+    assert all(sample.cycle.writes for sample in rig.run(20))
     rig.dcs.enable(False)
     (last,) = rig.run()
-    assert last.writes == {}
+    assert last.cycle.writes == {}
     assert "enable switch" in rig.test.failure
     assert set(rig.test.left_over) == set(HOME)
 
 
 def test_it_does_not_start_outside_the_limits(tmp_path):
     rig = Rig(tmp_path, "[1.5, 2.5]", "[1.5, 1.9]")
-    assert [sample.writes for sample in rig.run()] == [{}]
+    assert [sample.cycle.writes for sample in rig.run()] == [{}]
     assert "reflux is not inside its limits" in rig.test.failure
 
 
@@ -167,7 +167,7 @@ def test_a_loop_that_an_operator_moved_keeps_its_new_value(tmp_path):
     rig.run(30)
     rig.dcs.set("steam.remote", False)
     rig.dcs.set("steam", 1.8)
-    assert all(list(sample.writes) == ["reflux"] for sample in rig.run(20))
+    assert all(list(sample.cycle.writes) == ["reflux"] for sample in rig.run(20))
     rig.dcs.set("steam.remote", True)
     rig.run()
     assert (rig.test.failure, rig.mvs) == ("", {"reflux": 1.95, "steam": 1.8})
@@ -191,7 +191,7 @@ def test_the_file_pairs_each_reading_with_the_mv_that_acts_from_then_on(tmp_path
     rig = Rig(tmp_path, sizes={"reflux": 0.03})
     with closing(Recording(tmp_path / "data.csv", rig.config)) as recording:
         for sample in rig.run(40):
-            recording.add(1, sample, sample.writes)
+            recording.add(1, sample, sample.cycle.writes)
     header, *rows = csv.reader((tmp_path / "data.csv").read_text().splitlines())
     assert header == ["time [s]", "reflux", "steam", "top"]
     time, reflux, _, top = np.array(rows, float).T
