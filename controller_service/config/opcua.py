@@ -91,7 +91,7 @@ class Connection(Table):
     user: Annotated[str, Field(min_length=1)] | None = None
     """The user name to log in with. The password is in PLANTMPC_OPCUA_PASSWORD or in `password_file`."""
     password_file: FilePath | None = None
-    """A file that holds the password of `user`, or of an encrypted `user_key`."""
+    """A file whose first line is the password of `user`, or of an encrypted `user_key`."""
     allow_clear_password: Switch = False
     """Send the password even where anyone on the network could read it."""
     user_certificate: FilePath | None = None

@@ -148,9 +148,9 @@ def _policy(endpoint: ua.EndpointDescription) -> str:
 
 def _password(settings: Connection) -> str | None:
     if settings.password_file:
-        password = read_text(settings.password_file).rstrip("\n")
+        password = read_text(settings.password_file).partition("\n")[0]
         if not password:
-            raise InputError(f"{settings.password_file}: is empty; put the password in it")
+            raise InputError(f"{settings.password_file}: put the password on its first line")
         return password
     password = os.environ.get(PASSWORD_VARIABLE, "")
     if settings.user and not password:
