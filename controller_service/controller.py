@@ -110,7 +110,7 @@ class Controller:
         constraints = self._explainer.explain(outcome, goal.setpoints[-1].tolist(), supervisor)
         return (
             outcome,
-            Plan(outcome.y, outcome.u, np.broadcast_to(goal.setpoints, outcome.y.shape)),
+            Plan(outcome.y, outcome.u, goal.setpoints + 0 * outcome.y),
             constraints,
         )
 

@@ -10,7 +10,7 @@ from controller_service.errors import InputError
 from controller_service.estimation.disturbances import Disturbances
 from controller_service.models.dynamics import Dynamics
 from controller_service.models.linear import LinearModel, linearise
-from controller_service.models.model import Array, Matrix, Model, dense
+from controller_service.models.model import Array, Matrix, Model, compact, dense
 from controller_service.models.rest import find_rest
 from controller_service.models.steady import Steady
 
@@ -31,7 +31,7 @@ class AugmentedModel:
         biases = disturbances.biases
         self._lasting, nb = len(biases.state), len(biases.size)
         self._on_point = np.insert(biases.point, [self._lasting] * (at.nx - self._lasting), 0, axis=0)
-        self._on_state, self._on_output = self._pad(biases.state), biases.output
+        self._on_state, self._on_output = compact(self._pad(biases.state)), biases.output
         self._on_inputs = self._on_point[at.nx :]
         self._bounded = bool(np.isfinite(biases.limits).any())
 
@@ -48,6 +48,7 @@ class AugmentedModel:
             )
         self.sensors, self.sources, self._owners = _delay_lines(delays)
         self.delayed = past > 0
+        self._plain = not (self.linear or nb or past)  # the states are the plant's alone
 
         noise = np.r_[self._pad(disturbances.state_noise)[self._plant], disturbances.drift, np.zeros(past)]
         kicks = np.vstack((self._pad(disturbances.kicks)[self._plant], np.zeros((nb + past, nb))))
@@ -57,7 +58,7 @@ class AugmentedModel:
 
     def point(self, s: Array, inputs: Array) -> Array:
         """The plant model's point, biases included. `inputs` holds the MVs, DVs and parameters."""
-        return np.concatenate((s[self.x], inputs + self._on_inputs @ s[self.b]))
+        return np.concatenate((s[self.x], inputs if self._plain else inputs + self._on_inputs.dot(s[self.b])))
 
     def offsets(self, s: Array) -> tuple[Array, Array]:
         return self._on_state @ s[self.b], self._on_output @ s[self.b]
@@ -65,6 +66,8 @@ class AugmentedModel:
     def step(self, s: Array, before: Array, acting: Array) -> tuple[Array, Array]:
         """The next state, and its Jacobian. `before` are the inputs with which the last output was read."""
         x, jacobian = self.model.step_jacobian(self.point(s, acting))
+        if self._plain:
+            return x, jacobian[:, self.x]
         new = s.copy()
         new[self.x] = x + self._on_state @ s[self.b]
         if self.delayed:
@@ -73,7 +76,7 @@ class AugmentedModel:
         F = self._constant.get("F")
         if F is None:
             F, n = self._identity.copy(), len(self._plant)
-            F[:n] = self._slope(jacobian[self._plant], self._on_state[self._plant])
+            F[:n] = self._slope(jacobian[self._plant], dense(self._on_state[self._plant]))
             if self.delayed:
                 F[-len(self.sources) :] = self._with_past(slope)[self.sources]
             self._keep("F", F)
@@ -119,6 +122,8 @@ class AugmentedModel:
 
     def _output(self, s: Array, inputs: Array) -> tuple[Array, Array]:
         y, jacobian = self.model.output_jacobian(self.point(s, inputs))
+        if self._plain:
+            return y, jacobian[:, self.x]
         H = self._constant.get("H")
         if H is None:
             H = self._keep("H", self._slope(jacobian, self._on_output))

@@ -8,7 +8,7 @@ from controller_service.config import Config
 from controller_service.estimation import kalman
 from controller_service.estimation.augmented import AugmentedModel
 from controller_service.models.dynamics import Dynamics
-from controller_service.models.model import Array, Model, ModelError
+from controller_service.models.model import Array, Model, ModelError, finite
 
 NOTHING: Array = np.zeros(0)
 MAX_GAP = 500  # samples that are worth predicting across; after a longer gap it starts afresh
@@ -32,7 +32,7 @@ class Estimator:
         self.system = AugmentedModel(config, model, dynamics)
         self.r = np.array([cv.noise_level**2 for cv in config.cv.values()])
         self._from_readings = config.estimator.start == "readings"
-        self._parameters = model.nominal[model.layout.p]
+        self._parameters = model.nominal[model.layout.p].tolist()
         self._nu = model.layout.nu
         self.started = False
         self.s = self.P = self.inputs = self.ceiling = NOTHING
@@ -43,7 +43,7 @@ class Estimator:
 
     def start(self, u: list[float], d: list[float], y: Array) -> Array:
         """Returns what the sensors should read, as `predict` does."""
-        self.inputs = np.concatenate((u, d, self._parameters))
+        self.inputs = np.array(u + d + self._parameters)
         self.s, self.P = self.system.start(self.inputs, y if self._from_readings else None)
         known = (self.P + self.system.Q).diagonal()
         self.ceiling = np.where(
@@ -54,8 +54,9 @@ class Estimator:
 
     def predict(self, u: list[float], d: list[float], samples: int = 1) -> Array:
         """Advance to the present, given the readbacks that acted. Returns what the sensors should read."""
-        before, now = self.inputs, np.concatenate((u, d, self._parameters))
-        acting = np.concatenate((u, before[self._nu :]))  # a DV acts from the time it is read
+        before, now = self.inputs, np.array(u + d + self._parameters)
+        acting = before.copy()  # a DV acts from the time it is read
+        acting[: self._nu] = u
         for _ in range(samples):
             self.s, F = self.system.step(self.s, before, acting)
             self._steps = [*self._steps, F]  # not in place: a shallow copy may look ahead
@@ -108,9 +109,9 @@ class Estimator:
         P = self.P
         for F in steps:
             P = kalman.propagate(P, F, self.system.Q)
-        if not (P.diagonal() <= self.ceiling).all():
+        if np.count_nonzero(P.diagonal() <= self.ceiling) < len(P):
             raise ModelError("the estimate has lost all certainty")
-        self._prior, H, r = P, self._H[rows], self.r[rows]
+        self._prior, H, r = P, self._H.compress(rows, axis=0), self.r[rows]
         self._K = kalman.gain(P, H, r) if len(r) else H.T
         P = kalman.correct(P, self._K, H, r)
         # A linear model's gain settles, and need not be worked out again.
@@ -123,6 +124,6 @@ class Estimator:
     def _estimate(self, state_offset: Array, output_offset: Array) -> Estimate:
         v = self.system.point(self.s, self.inputs)
         y = self.system.model.output(v) + output_offset
-        if not np.isfinite(v.sum() + y.sum()):
+        if not (finite(v) and finite(y)):
             raise ModelError("the estimate is not finite")
         return Estimate(v, state_offset, output_offset, y)

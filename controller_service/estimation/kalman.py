@@ -8,15 +8,15 @@ from controller_service.models.model import Array, ModelError
 
 def propagate(P: Array, F: Array, Q: Array) -> Array:
     # P = F P F' + Q
-    return np.asarray(F @ P @ F.T + Q)
+    return np.asarray(F.dot(P).dot(F.T) + Q)
 
 
 def gain(P: Array, H: Array, r: Array) -> Array:
     """For measurements with the variances r."""
     # K = P H' (H P H' + R)^-1
-    HP = H @ P
-    S = HP @ H.T
-    S.flat[:: len(r) + 1] += r
+    HP = H.dot(P)
+    S = HP.dot(H.T)
+    S.ravel()[:: len(r) + 1] += r
     _, solved, failed = dposv(S, HP)
     if failed:
         raise ModelError("the filter's covariance is no longer positive")
@@ -26,7 +26,7 @@ def gain(P: Array, H: Array, r: Array) -> Array:
 def correct(P: Array, K: Array, H: Array, r: Array) -> Array:
     """Joseph's form, which stays positive semidefinite in spite of rounding."""
     # P = (I - K H) P (I - K H)' + K R K'
-    J = -K @ H
-    J.flat[:: len(P) + 1] += 1
-    P = J @ P @ J.T + (K * r) @ K.T
+    J = -K.dot(H)
+    J.ravel()[:: len(P) + 1] += 1
+    P = J.dot(P).dot(J.T) + (K * r).dot(K.T)
     return np.asarray((P + P.T) / 2)

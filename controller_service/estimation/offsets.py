@@ -29,7 +29,7 @@ class OffsetEstimator(Estimator):
             for time in (options.offset_filter, options.measurement_filter)
         )
         self.state_offset = self.output_offset = self.held = self.smoothed = self.in_transit = NOTHING
-        scales = dynamics.scales
+        self._all, scales = np.ones(len(self.r), dtype=bool), dynamics.scales
         self._sizes = np.r_[scales.x, np.ones(model.layout.nx - len(scales.x))]
         shown = dense(dynamics.steady.C) * self.system.disturbances.state_noise / scales.y[:, None]
         if self._exact and (not shown.size or np.linalg.matrix_rank(shown) < len(self.r)):
@@ -58,10 +58,11 @@ class OffsetEstimator(Estimator):
 
     def correct(self, y: Array) -> Estimate:
         seen, pole = y == y, self._measurement_pole
-        smoothed = np.where(self.smoothed == self.smoothed, pole * self.smoothed + (1 - pole) * y, y)
-        y = self.smoothed = np.where(seen, smoothed, self._expected + self.held)
+        if pole:
+            y = np.where(self.smoothed == self.smoothed, pole * self.smoothed + (1 - pole) * y, y)
+        y = self.smoothed = np.where(seen, y, self._expected + self.held)
         innovation = y - self._expected
-        K = self._gain(np.ones(len(y), dtype=bool))
+        K = self._gain(self._all)
         if self._exact:
             # Repeating the correction until the estimate meets the reading ends at P H' (H P H')^-1.
             K = kalman.gain(self._prior, self._H, np.zeros(len(y)))
@@ -69,9 +70,13 @@ class OffsetEstimator(Estimator):
         change[self.system.uncertain] = K @ innovation
         self.s += change
 
-        pole = self._offset_pole
-        self.held = pole * self.held + (1 - pole) * innovation
-        self.state_offset = pole * self.state_offset + (1 - pole) * change[self.system.x]
+        offset = change[self.system.x]
+        if pole := self._offset_pole:
+            innovation, offset = (
+                pole * self.held + (1 - pole) * innovation,
+                pole * self.state_offset + (1 - pole) * offset,
+            )
+        self.held, self.state_offset = innovation, offset
         if self.system.delayed or not self._exact:
             residual = y - self.system.measure(self.s, self.inputs)[0]
             if self.system.delayed:

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from controller_service.models.model import Array, Layout, Matrix, Model, ModelError, compact, dense
+from controller_service.models.model import Array, Layout, Matrix, Model, ModelError, compact, finite
 
 
 class LinearModel(Model):
@@ -80,6 +80,6 @@ def linearise(model: Model, v: Array) -> LinearModel:
         return model
     f0, F = model.step_jacobian(v)
     g0, G = model.output_jacobian(v)
-    if not np.isfinite(f0.sum() + g0.sum() + dense(F).sum() + dense(G).sum()):
+    if not all(map(finite, (f0, g0, F, G))):
         raise ModelError("the equations or their derivatives are not finite")
     return LinearModel(model.layout, v.copy(), f0, F, g0, G)

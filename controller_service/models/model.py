@@ -3,6 +3,7 @@
 A cycle reads y before it moves u, so g sees the MVs that acted over the sample just ended.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
@@ -83,8 +84,14 @@ class Model(ABC):
         return Path(x, np.array(outputs), F, G)
 
 
+def finite(array: Array) -> bool:
+    """Several times quicker than np.isfinite on a small array. Beyond 1e154 counts as infinite."""
+    flat = array.ravel()
+    return math.isfinite(flat.dot(flat))
+
+
 def dense(matrix: Matrix) -> Array:
-    return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)
+    return matrix if isinstance(matrix, np.ndarray) else np.asarray(matrix.toarray())
 
 
 def compact(matrix: Matrix) -> Matrix:

@@ -32,7 +32,7 @@ class Compiled:
 
     def __call__(self, *arguments: Array) -> list[Array]:
         for buffer, argument in zip(self._inputs, arguments, strict=True):
-            buffer[:] = argument
+            buffer[...] = argument
         try:
             self._run()
         except RuntimeError as error:

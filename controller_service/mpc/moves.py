@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from controller_service.models.model import Array
+from controller_service.models.model import Array, dense
 from controller_service.mpc.goal import Goal
-from controller_service.mpc.prediction import Forecast, Response
+from controller_service.mpc.prediction import Forecast
 from controller_service.mpc.qp import Program, Solvers
+from controller_service.mpc.response import Response
 from controller_service.mpc.target import Targets
 from controller_service.mpc.terminal import terminal_cost
 from controller_service.mpc.tuning import Tuning
@@ -20,6 +21,7 @@ class Costs:
         self.tuning = tuning
         self.weights = goal.cv_weights * goal.cv_on
         self.error_weights = np.outer(tuning.stage_weights, self.weights)
+        self.error_roots = np.sqrt(self.error_weights).reshape(-1, 1)
         self.rate_weights = self.weights * tuning.response_times**2
         self.rated = bool(self.rate_weights.any())
         self.watched = np.maximum(self.weights, goal.cv_on)
@@ -32,8 +34,10 @@ class Costs:
         self.pull = moving.T
         self.total_pull = moving.sum(axis=0)[:, None]
         # The first block's move limit is a plain bound.
-        self.move_rows = np.kron(steps[1:], np.eye(nu))
-        self.lengths = np.array(tuning.blocks[1:], dtype=float)[:, None]
+        self.differences = np.kron(steps[1:], np.eye(nu))
+        rows = np.flatnonzero(np.tile(np.minimum(goal.up, goal.down) < np.inf, len(steps) - 1))
+        self.move_rows, self._movers = self.differences[rows], rows % nu
+        self._lengths = np.array(tuning.blocks)[1 + rows // nu]
 
         limited = np.flatnonzero(goal.cv_on & (np.isfinite(goal.cv_low) | np.isfinite(goal.cv_high)))
         count = max(12, SOFT_ROWS // max(1, len(limited)))
@@ -43,25 +47,30 @@ class Costs:
         self.soft = ((times[:, None] - 1) * len(goal.cv_on) + limited).ravel()  # rows of S
         self.soft_weights = np.outer(np.diff(times, prepend=0), tuning.limit_weights[limited]).ravel()
 
+    def move_limits(self, rates: Array) -> Array:
+        """The bounds on `move_rows`, from those per sample."""
+        return np.asarray(rates.take(self._movers, axis=1) * self._lengths)
+
 
 class MoveProblem:
     """Sum over the horizon of the weighted errors, distances from the input target and moves, plus the tail."""
 
     def __init__(self, costs: Costs, response: Response) -> None:
-        self._costs, self._S = costs, response.S
+        self._costs, self._response = costs, response
         S = response.S
-        H = costs.H + _weighted_square(S, costs.error_weights)
+        H = costs.H + _weighted_square(S, costs.error_roots)
         if costs.rated:
             rated = costs.rate_weights > 0
             rates = np.diff(S.reshape(*costs.error_weights.shape, -1)[:, rated], axis=0, prepend=0)
             H += _weighted_square(
-                rates.reshape(-1, S.shape[1]), np.tile(costs.rate_weights[rated], len(rates))
+                rates.reshape(-1, S.shape[1]),
+                np.tile(np.sqrt(costs.rate_weights[rated]), len(rates))[:, None],
             )
         if costs.tuning.infinite and response.steady:
             last = costs.tuning.stage_weights[-1]
             P = terminal_cost(response.steady, last * costs.weights, costs.rate_weights, costs.watched)
-            self._tail = (P @ response.terminal).T
-            H += self._tail @ response.terminal
+            self._tail = P
+            H += dense(response.terminal.T @ (P @ response.terminal))
 
         # Within a dead time no move helps, and a row of zeros upsets a solver.
         self._soft, rows, weights = costs.soft, costs.move_rows, costs.soft_weights
@@ -69,7 +78,7 @@ class MoveProblem:
             movable = np.abs(S[self._soft]).max(axis=1) > 1e-5
             self._soft, weights = self._soft[movable], weights[movable]
             rows = np.vstack((rows, S[self._soft]))
-        self._size = 1 / H.diagonal().min()
+        self._size = 1 / min(H.diagonal().tolist())
         self.program = Program((H + H.T) * (self._size / 2), rows, weights * self._size)
 
     def solve(
@@ -89,29 +98,28 @@ class MoveProblem:
         if costs.rated:
             slopes = costs.rate_weights * np.diff(y, axis=0, prepend=now[None])
             errors -= np.diff(slopes, axis=0, append=0)
-        f = errors.ravel() @ self._S
-        cv_low, cv_high = limits
+        f = self._response.gradient(errors)
         if targets:
             u = targets.u
             pulls = costs.total_pull * u if len(u) == 1 else costs.pull @ u[: costs.pull.shape[1]]
-            f += self._tail @ (forecast.x - targets.x) - (pulls * costs.tuning.target_weights).ravel()
+            f += (self._tail @ (forecast.x - targets.x)) @ self._response.terminal
+            f -= (pulls * costs.tuning.target_weights).ravel()
             # The plan ends at the target, and does not fight for a limit that the target gave up.
             bounds = bounds.copy()
             bounds[:, -1] = u[-1]
-            cv_low, cv_high = np.minimum(cv_low, targets.y), np.maximum(cv_high, targets.y)
+            limits = np.array((np.minimum(limits[0], targets.y), np.maximum(limits[1], targets.y)))
 
-        low = [bounds[0].ravel(), (costs.lengths * rates[0]).ravel()]
-        high = [bounds[1].ravel(), (costs.lengths * rates[1]).ravel()]
+        sides = [bounds.reshape(2, -1), costs.move_limits(rates)]
         if len(self._soft):
-            low.append((cv_low - y).ravel()[self._soft])
-            high.append((cv_high - y).ravel()[self._soft])
-        return solvers.solve(self.program, f * self._size, np.concatenate(low), np.concatenate(high)).z
+            sides.append(np.array([(limit - y).take(self._soft) for limit in limits]))
+        both = np.concatenate(sides, axis=1)
+        return solvers.solve(self.program, f * self._size, both[0], both[1]).z
 
 
-def _weighted_square(S: Array, weights: Array) -> Array:
-    """S' diag(weights) S, a slice at a time so that a large S is never copied whole."""
-    roots, H = np.sqrt(weights).reshape(-1, 1), np.zeros((S.shape[1], S.shape[1]))
-    for start in range(0, len(S), 2000):
-        part = S[start : start + 2000] * roots[start : start + 2000]
-        H += part.T @ part
-    return H
+def _weighted_square(S: Array, roots: Array) -> Array:
+    """S' diag(roots)^2 S, by halves so that a large S is never copied whole."""
+    if len(S) > 4000:
+        half = len(S) // 2
+        return np.asarray(_weighted_square(S[:half], roots[:half]) + _weighted_square(S[half:], roots[half:]))
+    part = S * roots
+    return np.asarray(part.T.dot(part))

@@ -55,7 +55,7 @@ class NonlinearProblem:
 
     def solve(self, guess: Array, known: list[Array], bounds: Array, rates: Array) -> Array:
         low, high = bounds.reshape(2, -1)
-        slowest, fastest = (rates[:, None] * self._costs.lengths).reshape(2, -1)
+        slowest, fastest = self._costs.move_limits(rates)
         parameters = np.concatenate([np.clip(part, -1e30, 1e30).ravel() for part in known])
         try:
             result = self._solver(x0=guess, p=parameters, lbx=low, ubx=high, lbg=slowest, ubg=fastest)

@@ -11,8 +11,9 @@ from controller_service.models.dynamics import Dynamics
 from controller_service.models.model import Array, Model
 from controller_service.mpc.goal import Goal
 from controller_service.mpc.moves import Costs, MoveProblem
-from controller_service.mpc.prediction import Predictor, Response
+from controller_service.mpc.prediction import Predictor
 from controller_service.mpc.qp import SolverError, Solvers
+from controller_service.mpc.response import Response
 from controller_service.mpc.target import TargetProblem, Targets
 from controller_service.mpc.tuning import Tuning
 
@@ -99,13 +100,13 @@ class Planner:
             elif iteration and self._settled(z - guess):
                 break
 
-        changes = tuning.basis @ z.reshape(len(tuning.blocks), -1)
+        changes = tuning.basis.dot(z.reshape(len(tuning.blocks), -1))
         changes[0] = np.minimum(np.maximum(changes[0], first[0]), first[1])  # solvers keep limits only nearly
         self.last = u = goal.u + changes * scales.u
-        y = (forecast.y + (forecast.response.S @ z).reshape(forecast.y.shape)) * scales.y
+        y = (forecast.y + forecast.response.effect(z).reshape(forecast.y.shape)) * scales.y
         ends = (goal.u + targets.u[-1] * scales.u, targets.y[-1] * scales.y) if targets else (u[-1], y[-1])
         failures = self.solvers.failures
-        solver = solver or self.solvers.order[-1 if any(text.startswith("daqp") for text in failures) else 0]
+        solver = solver or self.solvers.order[-1 if "daqp:" in "".join(failures) else 0]
         return Outcome(u, y, *ends, targets, solver, failures)
 
     def save(self) -> dict[str, Any]:
@@ -117,9 +118,10 @@ class Planner:
 
     def _adopt(self, goal: Goal) -> None:
         """Whatever shapes a matrix is compared with the last cycle's; the rest goes into vectors."""
-        shaping = (goal.cv_weights, goal.move_weights, goal.cv_on, goal.up + goal.down > 0)
-        limited = (goal.cv_low > -np.inf, goal.cv_high < np.inf)
-        settings = b"".join(part.tobytes() for part in shaping + limited)
+        shaping = (goal.cv_weights, goal.move_weights, goal.cv_on, goal.up, goal.down)
+        settings = b"".join(
+            map(np.ndarray.tobytes, (*shaping, np.isinf(goal.cv_low), np.isinf(goal.cv_high)))
+        )
         if settings != self._settings:
             self._costs, self._nlp, self._response = Costs(self.tuning, goal), None, None
             if self._options.prediction == "nlp":
@@ -154,9 +156,9 @@ class Planner:
         return self._options.max_iterations if sum(self._errors) >= self._options.error_threshold else 1
 
     def _settled(self, change: Array) -> bool:
-        moves = self._costs.move_rows @ change
+        moves = self._costs.differences.dot(change)
         first = change[: len(self._scales.u)]
-        return bool(first @ first + moves @ moves < self._options.move_threshold)
+        return bool(first.dot(first) + moves.dot(moves) < self._options.move_threshold)
 
     @staticmethod
     def _within(setpoints: Array, now: Array, limits: Array) -> Array:

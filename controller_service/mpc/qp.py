@@ -120,8 +120,8 @@ class Solvers:
 
 
 def _checked(program: Program, solution: Solution, low: Array, high: Array) -> Solution:
-    values = np.concatenate((solution.z, program.A[: program.hard] @ solution.z))
+    values = np.concatenate((solution.z, program.A[: program.hard].dot(solution.z)))
     n = len(values)
-    if not np.maximum(low[:n] - values, values - high[:n]).max() <= FEASIBLE:  # NaN fails too
+    if np.count_nonzero(np.maximum(low[:n] - values, values - high[:n]) <= FEASIBLE) < n:  # NaN fails too
         raise SolverError("its solution breaks a hard limit")
     return solution

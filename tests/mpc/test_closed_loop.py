@@ -203,6 +203,31 @@ def test_tunings_that_cannot_work_are_refused(tmp_path, tuning, words):
         Engine(config(cstr(tmp_path), {"tuning": tuning}))
 
 
+@pytest.mark.parametrize("integrating", [False, True])
+def test_a_large_plant_does_what_its_plan_predicts(integrating):
+    """At this size the prediction is sparse and its products are convolutions."""
+    rng = np.random.default_rng(4)
+    responses = {
+        f"y{i}": {
+            f"u{j}": element(
+                rng.normal() / 9 + (i == j),
+                rng.uniform(3, 20),
+                rng.uniform(0, 6),
+                integrating=integrating and i == 0,
+            )
+            for j in range(14)
+        }
+        for i in range(14)
+    }
+    tables = merged(transfer(responses), {"tuning": {"horizon": "300 min"}, "cv": {"y3": {"setpoint": 0.4}}})
+    controller, plant = controlling(tables), TransferPlant(tables, 320)
+    cycle = run(controller, plant, 5)[-1]
+    for moves, predicted in zip(cycle.plan.mvs[1:], cycle.plan.cvs, strict=False):
+        assert [plant.read()[name] for name in tables["cv"]] == pytest.approx(predicted, abs=1e-9)
+        plant.advance(dict(zip(tables["mv"], moves, strict=True)))
+    assert cycle.plan.cvs[-1] == pytest.approx(0.4 * (np.arange(14) == 3), abs=1e-4)
+
+
 def test_a_double_integrator_is_controlled():
     model = {
         "kind": "state-space",

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 from controller_service.engine import Engine
+from controller_service.mpc.response import LargeResponse, Sensitivity
 from controller_service.mpc.terminal import terminal_cost
 from tests.plants import (
     COLUMN,
@@ -122,3 +123,14 @@ def test_changing_units_leaves_the_moves_the_same(factor, integrating):
         for name, response in row.items():
             response["gain"] /= (factor if name == "reflux" else 1) * (factor if cv == "top" else 1)
     assert closed_loop(other) / [[factor], [1]] == pytest.approx(closed_loop(tables), abs=1e-7)
+
+
+def test_a_large_responses_convolutions_equal_the_matrix_products():
+    settings = config(COLUMN)
+    engine, rng = Engine(settings), np.random.default_rng(0)
+    model, tuning = engine.dynamics.tangent, engine.planner.tuning
+    plain = Sensitivity(model.layout, engine.dynamics, tuning)(model.F, model.G, None)
+    large = LargeResponse(plain, engine.dynamics, tuning)
+    z, errors = rng.normal(size=plain.S.shape[1]), rng.normal(size=(tuning.samples, 2))
+    assert large.effect(z) == pytest.approx(plain.S @ z, abs=1e-10)
+    assert large.gradient(errors) == pytest.approx(errors.ravel() @ plain.S, abs=1e-10)

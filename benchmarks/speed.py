@@ -1,0 +1,127 @@
+"""Our whole `Controller.step` beside the peers' solves, on the same problems. Run it with `make bench`."""
+
+import argparse
+import multiprocessing
+import resource
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks import problems
+from controller_service import Controller
+from controller_service.models import build_model
+from controller_service.mpc import qp
+
+
+class Run(NamedTuple):
+    moves: np.ndarray
+    seconds: np.ndarray  # of each whole step
+    bare: np.ndarray  # of the solver calls within it
+    limited: float  # limits that bind at the target, on average
+    megabytes: float
+
+
+def ours(config, setpoints, time_solvers=False):
+    controller, model = Controller(config), build_model(config)
+    controller.request("control")
+    at, v, names = model.layout, model.nominal.copy(), [*config.mv, *config.dv, *config.cv]
+    moves, seconds, bare, limited, daqp = [], [], [], 0, qp.ADAPTERS["daqp"]
+
+    def timed(*arguments):
+        start = time.perf_counter()
+        solution = daqp(*arguments)
+        bare[-1] += time.perf_counter() - start
+        return solution
+
+    qp.ADAPTERS["daqp"] = timed if time_solvers else daqp
+    for k, setpoint in enumerate(setpoints):
+        if k == 0 or (setpoint != setpoints[k - 1]).any():
+            controller.schedule(dict(zip(config.setpoint_cvs, setpoint, strict=True)))
+        readings = dict(zip(names, [*v[at.nx : at.d.stop].tolist(), *model.output(v).tolist()], strict=True))
+        bare.append(0.0)
+        start = time.perf_counter()
+        cycle = controller.step(readings)
+        seconds.append(time.perf_counter() - start)
+        if cycle.mode != "control" or any(
+            condition.code.startswith("solver") for condition in cycle.conditions
+        ):
+            sys.exit(f"Cycle {k} went wrong: {[condition.message for condition in cycle.conditions]}")
+        v[at.u] = list(cycle.writes.values())
+        moves.append(v[at.u].copy())
+        limited += len(cycle.constraints) / len(setpoints)
+        v[at.x] = model.step(v)
+    qp.ADAPTERS["daqp"] = daqp
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+    return Run(np.array(moves), np.array(seconds), np.array(bare), limited, peak)
+
+
+def line(name, seconds, against=None, more=""):
+    """The first cycle builds and compiles, for everyone, and is left out."""
+    median, slow = np.percentile(seconds[1:], [50, 99]) * 1e3
+    ratio = "" if against is None else f"{median / np.median(against[1:]) / 1e3:7.1f} x"
+    print(f"  {name:34}{median:10.3f} ms{slow:10.3f} ms {ratio:10} {more}", flush=True)
+
+
+def beside(name, peer, run, config, tolerance):
+    moves, seconds = peer
+    gap = (np.abs(moves - run.moves[: len(moves)]) / [mv.scale for mv in config.mv.values()]).max()
+    line(name, seconds, run.seconds[: len(seconds)], f"MVs differ by {gap:.0e} of span at most")
+    if not gap < tolerance:
+        sys.exit("The closed loops do not agree.")
+
+
+def small():
+    from benchmarks import peers
+
+    print("Wood-Berry, horizon 30")
+    config, setpoints = problems.column(), problems.column_setpoints(400)
+    run = ours(config, setpoints)
+    line("plantmpc", run.seconds)
+    beside("do-mpc", peers.with_do_mpc(config, setpoints), run, config, 1e-3)
+    beside("cvxpy, OSQP", peers.with_cvxpy(config, setpoints), run, config, 1e-3)
+    line("plantmpc, default infinite horizon", ours(problems.column(finite=False), setpoints).seconds)
+
+    print("Reactor, NPLPT, horizon 10")
+    config, setpoints = problems.reactor(), problems.reactor_setpoints(360)
+    run = ours(config, setpoints)
+    line("plantmpc", run.seconds)
+    beside("do-mpc", peers.with_do_mpc(config, setpoints), run, config, 0.02)
+
+
+def _large(stretch):
+    return ours(problems.large(stretch), problems.large_setpoints(60), time_solvers=True)
+
+
+def large():
+    print("50 MVs x 100 CVs, horizon 120 and infinite")
+    # A process each, so that the memory is its own.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
+        run, long = pool.map(_large, [1, 10])
+    line(
+        "plantmpc", run.seconds, more=f"{run.megabytes:.0f} MB; {run.limited:.0f} limits bind or are given up"
+    )
+    line("its solver calls alone", run.bare, run.seconds)
+    line("ten times the horizon", long.seconds, run.seconds, f"{long.megabytes:.0f} MB")
+
+    from benchmarks import peers
+
+    config, seconds, daqp = problems.large(), [], qp.ADAPTERS["daqp"]
+    theirs = peers.cvxpy_adapter(seconds)
+    # The targets stay with DAQP and are not charged to cvxpy.
+    qp.ADAPTERS["daqp"] = lambda program, f, *more: (theirs if len(f) > 50 else daqp)(program, f, *more)
+    moves = ours(config, problems.large_setpoints(12)).moves
+    qp.ADAPTERS["daqp"] = daqp
+    beside("cvxpy, OSQP at 1e-6, first 12 cycles", (moves, np.array(seconds)), run, config, 1e-3)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=["small", "large"])
+    only = parser.parse_args().only
+    print(f"  {'':34}{'median':>13}{'99th':>13}  over ours")
+    for part in (small, large):
+        if only in (None, part.__name__):
+            part()

@@ -1,0 +1,96 @@
+"""How the unknowns z change the prediction."""
+
+from collections.abc import Sequence
+from itertools import repeat
+
+import numpy as np
+from scipy.fft import irfft, next_fast_len, rfft
+from scipy.linalg.lapack import dtbtrs
+
+from controller_service.models.dynamics import Dynamics
+from controller_service.models.model import Array, Layout, Matrix, compact
+from controller_service.models.steady import Steady
+from controller_service.mpc.tuning import Tuning
+
+FEW_STATES = 20
+
+
+class Response:
+    """A linear model keeps one for good, and with it all that is built on it."""
+
+    def __init__(self, S: Array, terminal: Matrix, steady: Steady | None) -> None:
+        self.S = S  # on the CVs in spans, [sample x CV, z]
+        self.terminal = terminal  # on the last state, without delay lines
+        self.steady = steady  # the same plant at rest; for an infinite horizon
+
+    def effect(self, z: Array) -> Array:
+        """S z."""
+        return np.asarray(self.S.dot(z))
+
+    def gradient(self, errors: Array) -> Array:
+        """S' e, for e indexed [sample, CV]."""
+        return np.asarray(errors.ravel().dot(self.S))
+
+
+class LargeResponse(Response):
+    """The same two products as convolutions with the step responses, which read a fifth of the memory."""
+
+    def __init__(self, response: Response, dynamics: Dynamics, tuning: Tuning) -> None:
+        super().__init__(response.S, compact(response.terminal), response.steady)
+        self._samples, self._length = tuning.samples, next_fast_len(2 * tuning.samples, real=True)
+        steps = dynamics.step_responses(tuning.samples)[:, :, : len(dynamics.scales.u)]
+        self._spectra = np.ascontiguousarray(rfft(steps, self._length, axis=0))
+        self._moves = np.diff(tuning.basis, axis=0, prepend=0)
+
+    def effect(self, z: Array) -> Array:
+        moves = rfft(self._moves @ z.reshape(self._moves.shape[1], -1), self._length, axis=0)
+        return np.ravel(irfft(self._spectra @ moves[:, :, None], self._length, axis=0)[: self._samples])
+
+    def gradient(self, errors: Array) -> Array:
+        products = rfft(errors, self._length, axis=0).conj()[:, None] @ self._spectra
+        return np.ravel(self._moves.T @ irfft(products[:, 0].conj(), self._length, axis=0)[: self._samples])
+
+
+class Sensitivity:
+    """Runs dx+ = A dx + B du and dy = C dx+ + D du through the horizon, for every unknown at once."""
+
+    def __init__(self, at: Layout, dynamics: Dynamics, tuning: Tuning) -> None:
+        self._at, self._lasting, self._spans = at, len(dynamics.scales.x), dynamics.scales.y[:, None]
+        # The MVs at each sample, as a matrix on z.
+        self.inputs = np.kron(tuning.basis, np.diag(dynamics.scales.u)).reshape(tuning.samples, at.nu, -1)
+        if at.nx <= FEW_STATES:
+            j, row, column = np.indices((tuning.samples - 1, at.nx, at.nx))
+            self._band = np.zeros((tuning.samples * at.nx, 2 * at.nx))
+            self._places = (j * at.nx + column) * 2 * at.nx + at.nx + row - column
+
+    def __call__(
+        self, F: Matrix | Sequence[Matrix], G: Matrix | Sequence[Matrix], steady: Steady | None
+    ) -> Response:
+        """F and G are the model's Jacobians: one for each sample, or one for all."""
+        S, terminal = (
+            self._at_once(np.asarray(F), np.asarray(G))
+            if 0 < self._at.nx <= FEW_STATES
+            else self._in_turn(F, G)
+        )
+        S /= self._spans
+        return Response(S.reshape(-1, S.shape[2]), terminal[: self._lasting], steady)
+
+    def _in_turn(self, Fs: Matrix, Gs: Matrix) -> tuple[Array, Array]:
+        at, inputs = self._at, self.inputs
+        if not isinstance(Fs, list) and Fs.ndim == 2:
+            Fs, Gs = repeat(Fs), repeat(Gs)
+        S, V = np.empty((len(inputs), at.ny, inputs.shape[2])), None
+        for j, F, G in zip(range(len(inputs)), Fs, Gs, strict=False):
+            V = np.zeros((F.shape[1], inputs.shape[2])) if V is None else V  # the point's dependence on z
+            V[at.u] = inputs[j]
+            V[at.x] = F @ V
+            S[j] = G @ V
+        return S, np.asarray(V)
+
+    def _at_once(self, F: Array, G: Array) -> tuple[Array, Array]:
+        """The same recursion is one banded triangular system, which for few states beats a Python loop."""
+        at, inputs = self._at, self.inputs
+        self._band.ravel()[self._places] = -(F[1:] if F.ndim == 3 else F)[..., at.x]
+        pushes = (F[..., at.u] @ inputs).reshape(len(self._band), -1)
+        X = dtbtrs(self._band.T, pushes, "L", "N", "U")[0].reshape(len(inputs), at.nx, -1)
+        return G[..., at.x] @ X + G[..., at.u] @ inputs, X[-1]
