@@ -73,10 +73,10 @@ def build_dcs(scenario: Scenario, config: Config, seed: int | None = None) -> Dc
     """The scenario's plant, at its start. `config` lends its model unless the scenario names another plant."""
     with blaming("plant"):
         process = _process(scenario, config, scenario.plant.seed if seed is None else seed)
-    dcs = Dcs(process, enabled=True)
     if scenario.pi is not None:
-        dcs.description = replace(dcs.description, baseline=_baseline(scenario.pi, dcs.description))
-    return dcs
+        plant = process.description
+        process.description = replace(plant, baseline=_baseline(scenario.pi, plant))  # type: ignore[misc]
+    return Dcs(process, enabled=True)
 
 
 def prepare(scenario: Scenario, config: Config, dcs: Dcs) -> Script:

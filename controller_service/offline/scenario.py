@@ -38,7 +38,13 @@ def _dotted(table: object) -> object:
 
 
 def _factors(value: object) -> object:
-    return _dotted(value) if isinstance(value, dict) else {"": value}
+    if isinstance(value, dict):
+        return _dotted(value)
+    if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) <= 1000:
+        raise ValueError(
+            f"{value!r:.60} cannot be used; write a factor such as 1.2, or a table of them by name"
+        )
+    return {"": value}
 
 
 def _two_times(value: object) -> object:
@@ -70,7 +76,7 @@ class Plant(Table):
     """Another controller file, whose model is the plant."""
     gain_factor: Annotated[dict[str, Number], BeforeValidator(_factors)] = Field(default={})
     """The plant's gains over the model's: one number, or a table by INPUT or by CV.INPUT."""
-    delay_factor: Annotated[dict[str, NonNegative], BeforeValidator(_factors)] = Field(default={})
+    delay_factor: Annotated[dict[str, Number], BeforeValidator(_factors)] = Field(default={})
     """The plant's dead times over the model's: one number, or a table by INPUT, CV.INPUT or CV."""
     parameters: dict[str, Number] = Field(default={})
     """The plant's own values for parameters of a Python model."""
