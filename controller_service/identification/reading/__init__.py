@@ -1,0 +1,33 @@
+"""From a file to a record.
+
+cells, header, layout, numbers, quality and times turn an export into samples; history gives the same from
+plantmpc's own data folder; order and grid make a record of them.
+"""
+
+from pathlib import Path
+
+from controller_service.errors import InputError
+from controller_service.identification.reading.export import read_export
+from controller_service.identification.reading.grid import spacing, to_record
+from controller_service.identification.reading.hints import Hints
+from controller_service.identification.reading.history import read_history
+from controller_service.identification.reading.order import put_in_order
+from controller_service.identification.record import Record
+
+__all__ = ["Hints", "read_record"]
+
+
+def read_record(
+    path: Path, mvs: dict[str, str], dvs: dict[str, str], cvs: dict[str, str], hints: Hints
+) -> Record:
+    """Each dictionary gives its variables' columns or tags, by their names."""
+    try:
+        columns = mvs | dvs | cvs
+        samples = read_history(path, columns) if path.is_dir() else read_export(path, columns, hints)
+        put_in_order(samples, list(cvs))
+        for name in mvs if samples.readbacks else ():
+            signal = samples.signals[name]
+            signal.times = signal.times - (spacing(signal.times) if len(signal.times) > 1 else 0)
+        return to_record(samples, [*mvs, *dvs], list(cvs), hints)
+    except InputError as error:
+        raise InputError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from None
