@@ -54,12 +54,12 @@ async def operate(
     from controller_service.console.server import serve
     from controller_service.service.logs import log
 
+    for notice in service.notices:
+        log.warning(notice)
     loop = asyncio.get_running_loop()
     with on_stop(lambda: loop.call_soon_threadsafe(service.stop)):
         try:
             async with serve(service, http, **console) as link:
-                for notice in service.notices:
-                    log.warning(notice)
                 say(f"Operator's page: {link}")
                 gc.freeze()  # a full collection through all that was imported would hold up a cycle
                 await service.run(cycles, between)

@@ -38,11 +38,14 @@ def play(name: str, http: str, cycles: int | None, speed: float | None) -> None:
     plant = scenario.plant.model_dump(include={"name", "seed", "noise", "options"})
     config, dcs = load_config(file), Dcs(make_plant(**plant))
     speed = config.sample_time / PERIOD if speed is None else speed
-    logs.configure("error")
     say(f"Starting the simulated plant {name}. Ctrl-C ends the demo.")
-    with _plant_process(plant) as url, TemporaryDirectory(prefix="plantmpc-demo-") as folder:
+    with (
+        logs.to_standard_error("error"),
+        _plant_process(plant) as url,
+        TemporaryDirectory(prefix="plantmpc-demo-") as folder,
+    ):
         service = Service(file, url=url, data=Path(folder), speed=speed, lockstep=True)
-        say(f"It is an OPC UA server at {url}, and runs {speed:g} times faster than real time.")
+        say(f"It is an OPC UA server at {url}, and runs at {speed:g} times real time.")
         say(f"The story: {scenario.description}.")
         asyncio.run(Story(service, Script(scenario, config, dcs), dcs).play(http, cycles))
 

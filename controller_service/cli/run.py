@@ -43,9 +43,11 @@ def command(
 
         from controller_service.service import Service, logs
 
-        logs.configure(log_level)
-        service = Service(file, url=url, data=data, speed=speed)
-        say(f"Controller {service.config.name} on {service.url}\nData folder: {service.folder}")
-        asyncio.run(
-            operate(service, http, cycles, certificate=tls_certificate, key=tls_key, hosts=allow_host or ())
-        )
+        with logs.to_standard_error(log_level):
+            service = Service(file, url=url, data=data, speed=speed)
+            say(f"Controller {service.config.name} on {service.url}\nData folder: {service.folder}")
+            asyncio.run(
+                operate(
+                    service, http, cycles, certificate=tls_certificate, key=tls_key, hosts=allow_host or ()
+                )
+            )

@@ -53,7 +53,7 @@ class Contact:
 
     async def write(self, cycle: Cycle) -> dict[str, float]:
         """Returns the moves that the DCS accepted. A move is never sent twice, whatever became of it."""
-        self._holding = cycle.mode is Mode.CONTROL or "dcs.enable" in cycle.reports
+        self._holding |= cycle.mode is Mode.CONTROL
         allowed = {name: mv.allowed for name, mv in cycle.mvs.items()}
         try:
             self._sent, refused = await self.link.write(cycle.writes, allowed, cycle.reports)
@@ -62,6 +62,8 @@ class Contact:
             self._lost(error)
             self._reconnect()
             return {}
+        if cycle.mode is not Mode.CONTROL and not refused.keys() & {"dcs.enable", "dcs.in_control"}:
+            self._holding = False
         for key, why in refused.items():
             if key in cycle.writes:
                 self._faults.append(Condition("write_refused", key, why))

@@ -30,8 +30,16 @@ class Journal:
         self.latest: Latest | None = None
         self.sound = True  # false in a step, and after one that raised: that state must not be stored
         self.notices = ["The controller file has changed since the last run."] * changed
-        self.notices += self._restore(speed)
-        self.started, self.start_time = time.time(), controller._supervisor.time
+        now, checkpoint = time.time(), store.reader.checkpoint()
+        if checkpoint:
+            self.notices += self._restore(
+                checkpoint, (now - checkpoint.wall) * speed if speed < math.inf else 0
+            )
+        self.start_time = controller._supervisor.time
+        # Starts that end before their first cycle must not hold back the schedule, however many there are.
+        self._start_wall = (
+            checkpoint.wall + (self.start_time - checkpoint.time) / speed if checkpoint else now
+        )
         self._commands: list[Command] = []
         self._snapshot: dict[str, Any] | None = controller.save()
         self._snapshot_in = SNAPSHOT_CYCLES
@@ -39,8 +47,8 @@ class Journal:
         self._saved: dict[str, Any] | None = None
         self._unrecorded: tuple[Step, Cycle, list[Change]] | None = None
         self.standing = audit.Standing.of(controller)
-        notes = [Change(self.started, audit.SERVICE, "notice", note=notice) for notice in self.notices]
-        self._commit([Change(self.started, audit.SERVICE, "start"), *notes])
+        notes = [Change(now, audit.SERVICE, "notice", note=notice) for notice in self.notices]
+        self._commit([Change(now, audit.SERVICE, "start"), *notes])
 
     def step(self, readings: dict[str, Any], elapsed: int, faults: list[Condition], read_at: float) -> Latest:
         """Call `record` once the moves are on their way, so that they do not wait for the bookkeeping."""
@@ -98,17 +106,14 @@ class Journal:
             log.info("Audit.", **{key: value for key, value in fields.items() if key != "wall"})
         now = time.monotonic()
         self._checkpoint_at = now + CHECKPOINT_SECONDS
-        wall, plant = self.started, self.start_time
+        wall, plant = self._start_wall, self.start_time
         if self.latest:
             wall, plant = time.time() - (now - self.latest.monotonic), self.latest.cycle.time
         return self._store.commit(changes, Checkpoint(wall, plant, self.state()))
 
-    def _restore(self, speed: float) -> list[str]:
+    def _restore(self, checkpoint: Checkpoint, away: float) -> list[str]:
         reader, sample_time = self._store.reader, self._controller.config.sample_time
-        if (checkpoint := reader.checkpoint()) is None:
-            return []
         # After a kill the history is ahead of the checkpoint, and neither numbers nor time may go back.
         number, last_time = reader.last_cycle() or (0, checkpoint.time)
-        away = (time.time() - checkpoint.wall) * speed if speed < math.inf else 0.0
         state = checkpoint.state | {"number": max(number, checkpoint.state["number"])}
         return self._controller.restore(state, downtime=max(away, last_time - checkpoint.time + sample_time))

@@ -1,14 +1,20 @@
 """The log: readable on a terminal, and one JSON object per line anywhere else."""
 
 import logging
+import os
 import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from queue import Queue
 
 import structlog
 
 from controller_service.supervision.conditions import Condition, Consequence
 from controller_service.supervision.record import Cycle
 
-# Through the logging module, which shrugs off a full disk or a closed pipe.
+BACKLOG = 10_000  # lines
+
 log = structlog.wrap_logger(
     logging.getLogger("plantmpc"),
     [structlog.stdlib.filter_by_level, structlog.stdlib.ProcessorFormatter.wrap_for_formatter],
@@ -16,8 +22,33 @@ log = structlog.wrap_logger(
 )
 
 
-def configure(level: str) -> None:
-    """Send our log, and the warnings of the libraries, to standard error."""
+class _Detached(logging.Handler):
+    """Writes on a thread of its own, and drops lines sooner than let a stalled disk or pipe hold up a cycle."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._lines: Queue[str | None] = Queue()
+        self._thread = threading.Thread(target=self._work, name="log", daemon=True)
+        self._thread.start()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if self._lines.qsize() < BACKLOG:
+            self._lines.put(f"{self.format(record)}\n")
+
+    def close(self) -> None:
+        self._lines.put(None)
+        self._thread.join(2)
+        super().close()
+
+    def _work(self) -> None:
+        for line in iter(self._lines.get, None):
+            with suppress(OSError):  # not through sys.stderr, whose lock a stalled write would keep
+                os.write(2, line.encode(sys.stderr.encoding or "utf-8", "replace"))
+
+
+@contextmanager
+def to_standard_error(level: str) -> Iterator[None]:
+    """Our log, and the warnings of the libraries."""
     terminal = sys.stderr.isatty()
     stamp = structlog.processors.TimeStamper("%H:%M:%S" if terminal else "iso", utc=not terminal)
     render = (
@@ -25,7 +56,7 @@ def configure(level: str) -> None:
         if terminal
         else structlog.processors.JSONRenderer()
     )
-    handler = logging.StreamHandler()
+    handler = _Detached()
     handler.setFormatter(
         structlog.stdlib.ProcessorFormatter(
             processors=[
@@ -40,6 +71,11 @@ def configure(level: str) -> None:
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
     logging.getLogger("plantmpc").setLevel(level.upper())
     logging.getLogger("asyncua").setLevel(logging.CRITICAL)  # the link says the same in whole sentences
+    try:
+        yield
+    finally:
+        logging.getLogger().removeHandler(handler)
+        handler.close()
 
 
 def log_cycle(before: Cycle | None, cycle: Cycle, sent: dict[str, float]) -> None:

@@ -236,9 +236,8 @@ class Service:
         pace, contact = self._pace, self._contact
         await contact.start()
         pace.due = time.monotonic()
-        timeout = self.config.opcua.timeout if self.config.opcua else 0.0
+        self._expect_a_cycle()
         while self.metrics.cycles != cycles:
-            self._alive_until = pace.due + 2 * pace.period + 2 * timeout + 5
             await asyncio.sleep(pace.due - time.monotonic())
             async with self._cycling:
                 latest = await self._cycle()
@@ -280,9 +279,15 @@ class Service:
         metrics.count(latest.cycle, elapsed, late)
         log_cycle(self.latest and self.latest.cycle, latest.cycle, sent)
         self.latest = latest
+        self._expect_a_cycle()
         self._published.set()
         self._published.clear()
         return latest
+
+    def _expect_a_cycle(self) -> None:
+        """Its read and its write may each wait for their time-out without the loop being at fault."""
+        timeout = self.config.opcua.timeout if self.config.opcua else 0.0
+        self._alive_until = time.monotonic() + 3 * self.period + 2 * timeout + 5
 
     async def _step(self, call: Callable[[], Result]) -> Result:
         """A controller that has raised or hangs cannot be trusted again, so either ends the service."""

@@ -1,0 +1,126 @@
+"""Trouble on our own side: the step, the clock and the disk."""
+
+import asyncio
+import threading
+import time
+
+import pytest
+
+from controller_service import Controller
+from controller_service.errors import RunError
+from controller_service.offline.replay import Replay
+from controller_service.service import NotStored, Service, pace
+from controller_service.service import service as service_module
+from controller_service.store import writer
+from tests.service.rig import codes, metric, running, shared_loop, until
+
+
+def before_next_step(monkeypatch, action):
+    step = Controller.step
+
+    def once(*arguments, **options):
+        monkeypatch.setattr(Controller, "step", step)
+        action()
+        return step(*arguments, **options)
+
+    monkeypatch.setattr(Controller, "step", once)
+
+
+@shared_loop
+async def test_a_late_result_is_never_written(plant, file, monkeypatch):
+    monkeypatch.setattr(pace, "FLOOR", 1.0)
+    async with running(file, plant.url, speed=3000) as rig:
+        await rig.control()
+        mark = len(plant.writes)
+        before_next_step(monkeypatch, lambda: time.sleep(1.05))
+        late = await rig.step()
+        assert late.writes
+        assert plant.writes[mark:] == []
+
+        cycle = await rig.step()
+        assert (cycle.shed, codes(cycle)) == ("late", {"late", "missed_cycles"})
+        assert cycle.time - late.time >= 52 * 60
+        assert metric(rig.service, "missed_cycles_total") >= 51
+        assert (plant.written("RSP", mark), plant.dcs.enabled) == ([], False)
+
+
+@shared_loop
+async def test_a_step_that_raises_or_hangs_ends_the_heartbeat_and_the_service(plant, file, monkeypatch):
+    monkeypatch.setattr(service_module, "HUNG", 1.0)
+    released = threading.Event()
+    for trouble, message in ((lambda: 1 / 0, "ZeroDivisionError"), (released.wait, "did not end")):
+        await plant.enable(True)
+        async with running(file, plant.url) as rig:
+            await rig.control()
+            mark = len(plant.writes)
+            before_next_step(monkeypatch, trouble)
+            with pytest.raises(RunError, match=message):
+                await rig.step()
+        assert plant.written("Heartbeat", mark) == plant.written("RSP", mark) == []
+        assert (plant.dcs.enabled, plant.dcs.in_control) == (False, False)
+    released.set()
+
+
+@shared_loop
+async def test_setting_the_wall_clock_disturbs_neither_cycles_nor_schedule(plant, file, monkeypatch):
+    service, real = Service(file, url=plant.url, speed=600), time.time
+    await service.command("ann", "request", mode="control")
+    entry = await service.command("ann", "schedule", setpoints={"top": 97.0}, after="20 h")
+    jumps = iter([0, 400 * 86400, -86400, 0, 0])
+
+    async def set_clock(_):
+        jump = next(jumps)
+        monkeypatch.setattr(time, "time", lambda: real() + jump)
+
+    await asyncio.wait_for(service.run(5, set_clock), 60)
+    history = service.reader.history()
+    assert max(history.wall) - min(history.wall) > 400 * 86400
+    assert history.mode == ["control"] * 5
+    assert history.time == sorted(history.time)
+    assert service.scheduled() == [entry]
+
+
+@shared_loop
+async def test_a_full_disk_never_stops_control_and_what_waited_is_stored_later(plant, file, monkeypatch):
+    monkeypatch.setattr(writer, "RETRY", 0.02)
+    async with running(file, plant.url) as rig:
+        store = rig.service.store
+        await rig.control()
+        store._database.execute("PRAGMA max_page_count = 1")  # it may grow no further
+        cycle = await rig.until(lambda cycle: "storage_failing" in codes(cycle), 1000)
+        assert (cycle.mode, metric(rig.service, "storage_failing")) == ("control", 1)
+        assert "full" in cycle.conditions[0].message
+
+        with pytest.raises(NotStored, match="in force"):
+            await rig.ask("request", mode="off")
+        assert (await rig.step()).mode == "off"
+
+        store._database.execute("PRAGMA max_page_count = 100000")
+        await until(lambda: not store.failure)
+        last = await rig.step()
+        assert not codes(last)
+    assert len(store.reader.history().time) == last.number
+    assert ("ann", "off") in [(each.user, each.new) for each in store.reader.audit()]
+
+
+@shared_loop
+async def test_a_stalled_disk_costs_history_and_nothing_else(plant, file, monkeypatch):
+    monkeypatch.setattr(writer, "BACKLOG", 20)
+    async with running(file, plant.url) as rig:
+        store, moving = rig.service.store, threading.Event()
+        await rig.control()
+        write = store._write
+        monkeypatch.setattr(store, "_write", lambda *rows: moving.wait() and write(*rows))
+        cycle = await rig.step(30)
+        assert (cycle.mode, codes(cycle)) == ("control", {"storage_failing"})
+        with monkeypatch.context() as impatient, pytest.raises(NotStored, match="too slow"):
+            impatient.setattr(service_module, "SLOW", 0.05)
+            await rig.ask("set_limits", name="steam", high=2.0)
+
+        moving.set()
+        await until(lambda: not store._cycles)
+        last = await rig.step(5)
+    replay = Replay(file, store.reader)
+    assert list(replay.cycles())[-1][1].mvs["steam"].high == 2.0
+    assert store.dropped >= 10
+    assert (replay.compared, replay.skipped, replay.differing) == (last.number - store.dropped - 1, 1, 0)
