@@ -66,9 +66,8 @@ def command(
     if not readings.get("dcs.enable", True):
         say("Waiting for the operator to turn on the enable switch in the DCS.")
 
-    logs.configure("warning")
     test = StepTest(plan)
-    with closing(Recording(out, config)) as recording:
+    with logs.to_standard_error("warning"), closing(Recording(out, config)) as recording:
         asyncio.run(_run(Runner(test, link, recording, speed, say)))
     if recording.rows:
         say(f"{recording.rows} samples are in {out}.")

@@ -2,10 +2,12 @@
 
 import asyncio
 import csv
+import math
 import re
 import signal
 import sys
 from contextlib import closing
+from pathlib import Path
 from subprocess import PIPE
 
 import numpy as np
@@ -15,12 +17,13 @@ from controller_service.config import load_config
 from controller_service.errors import InputError, RunError
 from controller_service.identification.steptest import StepPlan, StepTest
 from controller_service.identification.steptest_pattern import patterns
-from controller_service.identification.steptest_run import Recording
+from controller_service.identification.steptest_run import Recording, Runner
+from controller_service.opcua import Link
 from controller_service.supervision.conditions import Condition
 from plant_simulators.dcs import Dcs
 from plant_simulators.registry import make_plant
 from plant_simulators.server import PlantServer
-from tests.opcua.bench import until
+from tests.opcua.bench import Bench, edited, until
 from tests.opcua.test_commands import run
 
 FILE = """
@@ -220,6 +223,31 @@ def test_bad_options_are_refused_before_connecting(tmp_path, monkeypatch, option
     monkeypatch.chdir(tmp_path)
     with pytest.raises(InputError, match=message):
         run("steptest", write(tmp_path), *options)
+
+
+def test_the_manuals_least_file_is_enough(tmp_path):
+    manual = (Path(__file__).parents[2] / "docs" / "step-test.md").read_text(encoding="utf-8")
+    (tmp_path / "least.toml").write_text(re.search(r"```toml\n(.*?)```", manual, re.DOTALL)[1])
+    config = load_config(tmp_path / "least.toml")
+    assert not Link(config).connected
+    assert "between 1.9 and 2" in StepPlan(config, {}).describe({"reflux": 1.95})
+
+
+async def test_a_second_ctrl_c_lets_go_at_once(tmp_path):
+    config = load_config(edited(tmp_path, {"limits = [0, 2]": "limits = [0, 2]\nmax_move = 0.001"}))
+    test = StepTest(StepPlan(config, {"flow": 0.5}, settling_time=10))
+    with Bench() as bench, closing(Recording(tmp_path / "d.csv", config)) as recording:
+        bench.reset()
+        bench.set("Enable", True)
+        runner = Runner(test, Link(config, bench.url), recording, math.inf, print)
+        running = asyncio.create_task(runner.run())
+        await until(lambda: abs(bench.get("Flow") - 1) > 0.02)
+        runner.interrupt()
+        runner.interrupt()
+        await running
+        assert abs(bench.get("Flow") - 1) > 0.01
+        assert bench.get("Enable") is False
+    assert list(test.left_over) == ["flow"]
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Ctrl-C cannot be sent to one process")
