@@ -21,11 +21,23 @@ class Knowledge:
 
 
 def search(problem: Problem, known: Knowledge, start: Model) -> Fit:
-    """Sweep over the terms, and relearn the noise, until no change lowers the score."""
+    """A response that comes out with the wrong sign is held at zero, and the rest are fitted again."""
+    inputs = list(problem.inputs)
+    while True:
+        fit = _polish(problem, _sweep(problem, inputs, known, start))
+        wrong = [name for name in fit.model if fit.weights[name][0] * known.signs.get(name, 0) < 0]
+        if not wrong:
+            return fit
+        inputs.remove(wrong[0])
+        start = {name: shape for name, shape in fit.model.items() if name != wrong[0]}
+
+
+def _sweep(problem: Problem, inputs: list[str], known: Knowledge, start: Model) -> Fit:
+    """Go over the terms, and relearn the noise, until no change lowers the score."""
     fit = View(problem).refine(start)
     for sweep in range(SWEEPS):
         changed = False
-        for name in [*_strongest_first(problem, fit, known), START]:
+        for name in [*(inputs if fit.model else _strongest_first(problem, inputs)), START]:
             better = _improve(problem, fit, name, known)
             if better is not None:
                 fit, changed = better, True
@@ -33,10 +45,10 @@ def search(problem: Problem, known: Knowledge, start: Model) -> Fit:
             break
         problem.learn_noise(fit)
         fit = View(problem).refine(fit.model)
-    return _polish(problem, fit, known)
+    return fit
 
 
-def _polish(problem: Problem, fit: Fit, known: Knowledge) -> Fit:
+def _polish(problem: Problem, fit: Fit) -> Fit:
     """The last fit leans towards the plain simulation error.
 
     Where a sensor has little white noise, the full weighting judges a model by its first few samples. No
@@ -46,20 +58,16 @@ def _polish(problem: Problem, fit: Fit, known: Knowledge) -> Fit:
     ease = 1 if integrates(fit.model) else min(GENTLE / learnt.short, 1)
     problem.assume(replace(learnt, short=learnt.short * ease, long=learnt.long * ease))
     fit = View(problem).refine(fit.model, steps=60)
-    while wrong := _wrong_signs(problem, fit, known):
-        fit = View(problem).refine({name: shape for name, shape in fit.model.items() if name != wrong[0]})
     problem.assume(learnt)
     return fit
 
 
-def _strongest_first(problem: Problem, fit: Fit, known: Knowledge) -> list[str]:
+def _strongest_first(problem: Problem, inputs: list[str]) -> list[str]:
     """A weak input that went first would be bent to explain the strong ones."""
-    if fit.model:
-        return list(problem.inputs)
     view = View(problem)
     lags = np.geomspace(1, problem.longest, 5)
     shapes = [Shape(lag / 4, (lag,)) for lag in lags]
-    return sorted(problem.inputs, key=lambda name: -_best(view, name, shapes, known.signs.get(name))[0])
+    return sorted(inputs, key=lambda name: -_best(view, name, shapes)[0])
 
 
 def _improve(problem: Problem, fit: Fit, name: str, known: Knowledge) -> Fit | None:
@@ -85,7 +93,7 @@ def _improve(problem: Problem, fit: Fit, name: str, known: Knowledge) -> Fit | N
 
 
 def _guesses(view: View, name: str, current: Shape | None, known: Knowledge) -> list[Shape]:
-    longest, sign = view.problem.longest, known.signs.get(name)
+    longest = view.problem.longest
     if name == START:
         return [] if current else [Shape(0, (lag,)) for lag in (longest / 50, longest / 10)]
     delays = np.unique(np.round(np.geomspace(1, longest / 2 + 1, 20))) - 1
@@ -94,11 +102,9 @@ def _guesses(view: View, name: str, current: Shape | None, known: Knowledge) -> 
         families.append([Shape(delay, (lag,)) for lag in np.geomspace(1, longest, 7) for delay in delays])
     guesses = []
     for family in families:
-        shape = _best(view, name, family, sign)[1]
+        shape = _best(view, name, family)[1]
         near = np.unique(np.round(shape.delay * np.linspace(0.75, 1.3, 12))) + 0.3
-        guesses.append(
-            _best(view, name, [Shape(d, shape.lags, None, shape.integrating) for d in near], sign)[1]
-        )
+        guesses.append(_best(view, name, [Shape(d, shape.lags, None, shape.integrating) for d in near])[1])
     guesses += [] if current else guesses[-1].richer()[:2]
     # Under feedback, a CV and an input that change in the same row show the controller, not the plant.
     if (
@@ -114,7 +120,7 @@ def _guesses(view: View, name: str, current: Shape | None, known: Knowledge) -> 
     return [*guesses, *shifted, *current.simpler(), *current.richer()]
 
 
-def _best(view: View, name: str, shapes: list[Shape], sign: int | None) -> tuple[float, Shape]:
+def _best(view: View, name: str, shapes: list[Shape]) -> tuple[float, Shape]:
     """The shape that explains most as it stands, and the root of the sum of squares that it explains."""
     problem = view.problem
     if shapes[0].integrating:
@@ -126,14 +132,12 @@ def _best(view: View, name: str, shapes: list[Shape], sign: int | None) -> tuple
         if shapes[0].integrating:
             seen = seen - ramps @ np.linalg.lstsq(ramps, seen)[0]
         merit = view.target @ seen / np.sqrt((seen**2).sum(axis=0) + 1e-9 * (white**2).sum(axis=0) + 1e-30)
-        merits.extend(merit * sign if sign else abs(merit))
+        merits.extend(abs(merit))
     return max(merits), shapes[int(np.argmax(merits))]
 
 
 def _score(problem: Problem, fit: Fit, known: Knowledge, others: Model | None = None) -> float:
     """The Bayesian information criterion: each parameter has to earn log(samples) of deviance."""
-    if _wrong_signs(problem, fit, known):
-        return math.inf
     model, stretches = (others or {}) | fit.model, len(problem.stretches)
     count = sum(
         stretches + 1 if name == START else len(s.pack()) + 1 + s.instant for name, s in model.items()
@@ -146,14 +150,3 @@ def _score(problem: Problem, fit: Fit, known: Knowledge, others: Model | None = 
             moves = min(problem.moves(name) for name, shape in model.items() if shape.integrating)
             count += 30 if moves < 8 else 3
     return fit.deviance + count * math.log(problem.size)
-
-
-def _wrong_signs(problem: Problem, fit: Fit, known: Knowledge) -> list[str]:
-    """An inverse response that outlasts the data would only get round the sign, so it counts as wrong."""
-    step = np.ones(int(problem.longest) + 2)
-    return [
-        name
-        for name, shape in fit.model.items()
-        if (sign := known.signs.get(name))
-        and (fit.weights[name][0] * sign < 0 or shape.simulate(step).sum() < 0)
-    ]

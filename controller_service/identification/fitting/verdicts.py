@@ -45,18 +45,29 @@ def judge(problem: Problem, fit: Fit, name: str, known: Knowledge) -> Response:
     elif loose and likeness > 0.8:
         doubt = f"{name} moved together with {' and '.join(partners)}; step it alone, or give a known zero"
     elif (
-        shape and not shape.integrating and (math.isinf(high - low) or _settles(shape) > 2 * problem.longest)
+        shape
+        and not shape.integrating
+        and (math.isinf(high - low) or _settles(shape) > _watched(problem, name))
     ):
         doubt = "the data end before the response settles; hold the steps longer, or use --integrating for a level"
     elif loose:
         doubt = f"noise and drift hide the response; step {name} further or more often"
     elif shape and shape.integrating and not known.integrating and not _all_integrate(fit):
         doubt = "it looks like an integrator, but the CV's other responses settle; hold the steps longer"
+    elif shape and shape.integrating and not known.integrating and problem.moves(name) < 2:
+        doubt = (
+            "one ramp may be the start of a slow response; step back again, or use --integrating for a level"
+        )
     return Response(shape, gain, (low, high), doubt, (shape or typical(problem, fit)).integrating)
 
 
 def _settles(shape: Shape) -> float:
     return shape.delay + 3 * max(shape.lags) + sum(shape.lags) - max(shape.lags)
+
+
+def _watched(problem: Problem, name: str) -> int:
+    """The longest time for which the CV was recorded after a move of this input."""
+    return max(len(u) - int(np.argmax(u != 0)) for u in problem.inputs[name] if u.any())
 
 
 def _all_integrate(fit: Fit) -> bool:

@@ -38,6 +38,8 @@ class Cells:
                     cells.pop()
                 if cells:
                     yield line, cells
+        except UnicodeError as error:
+            raise InputError(f"is not in that encoding ({error}); check --encoding") from None
         except OSError as error:
             raise InputError(f"cannot be read ({error.strerror}); check the path") from None
 

@@ -46,7 +46,10 @@ def read_export(path: Path, headings: dict[str, str], hints: Hints) -> Samples:
     if hints.time_column == "none":
         if hints.sample_time is None:
             raise InputError("--time-column none needs the time between rows; give --sample-time")
-        seconds = {name: np.arange(len(column.lines)) * hints.sample_time for name, column in columns.items()}
+        seconds = {
+            name: np.arange(len(column.lines), dtype=np.float64) * hints.sample_time
+            for name, column in columns.items()
+        }
     else:
         if any(times.is_date(cell) or times.is_clock(cell) for cell in stamps[:5]):
             exact = any("-" in text for text in (*hints.use, *hints.skip))

@@ -144,9 +144,9 @@ def find_header(top: list[list[str]], headings: list[str]) -> tuple[Header, int]
 def _is_data(row: list[str]) -> bool:
     filled = [text for text in row if text][:8]
     numbers = [not is_word(text) for text in filled]
-    return len(filled) > 1 and (
-        numbers[0] or any(map(is_stamp, filled)) or (len(filled) < 6 and sum(numbers) > 1)
-    )
+    # A long table may have a tag first and count its times; a header may have numbers for tags.
+    tagged = len(filled) < 6 and sum(numbers) > 1 and not _TIME.fullmatch(bare(filled[0]))
+    return len(filled) > 1 and (numbers[0] or tagged or any(map(is_stamp, filled)))
 
 
 def _units(rows: list[list[str]]) -> list[str]:

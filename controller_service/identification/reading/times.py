@@ -18,6 +18,7 @@ _CLOCK = re.compile(
     r"(?<![\d:])(\d{1,4}):(\d\d)(?::(\d\d)(?:[.,:](\d+))?)?\s*(?:([ap])\.? ?m\b\.?)?"
     r"\s*(?:(z\b|utc|gmt)?\s*(?:([+-])(\d\d):?(\d\d)?(?![\d/.-]))?)(?:\s*\b[a-z]{1,3}[sde]t$)?"
 )
+_COMPACT = re.compile(r"^((?:19|20)\d{6})[t _]?(\d\d)(\d\d)(\d\d)?(?!\d)")
 _MONTHS = (
     "jan|ene feb|fév|fev mar|mär|mrz apr|avr|abr may|mai jun|juin "
     "jul|juil aug|aoû|ago sep oct|okt nov dec|dez|déc|dic"
