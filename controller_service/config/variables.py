@@ -113,9 +113,9 @@ class Mv(Limited):
     rest: Number | None = None
     """Where it returns when it is not needed."""
     move_weight: Positive | None = None
-    """Weight on its squared moves, in spans. Default: 10 times its squared scaled gain."""
+    """Weight on its squared moves, in spans. Default: twice its squared scaled gain."""
     target_weight: NonNegative | None = None
-    """Weight on its distance from the steady-state target. Default: move weight / 1000."""
+    """Weight on its distance from the steady-state target. Default: move weight / 250."""
     hold_weight: NonNegative = 0.0
     """Weight on each planned value's distance from the present one (Tuan's penalty). Finite horizon only."""
 
@@ -141,8 +141,14 @@ class Cv(Limited, Sensor):
     """On specification means within this of the setpoint. Default: 2 % of span."""
     masked_by: list[str] = Field(default=[])
     """Flags that make its sensor blind."""
+    settle_time: Duration | None = None
+    """The least wait after a flag clears. Default: 3 samples."""
+    settle_limit: Duration | None = None
+    """The longest wait for reading and estimate to agree. Default: `settle_time` plus 30 samples."""
     agree_within: Positive | None = None
     """After a mask, the reading is trusted once it is this close to the estimate. Default: 3 times `noise`."""
+    mask_limit: Period | None = None
+    """Masked for longer than this, it is dropped. Default: 500 samples."""
     delay: Duration = 0.0
     """The sensor's own dead time, beyond the model's."""
     interval: Period | None = None
@@ -219,9 +225,3 @@ class Flag(Table):
     """The tag."""
     inverted: Switch = False
     """Mask while the tag is false."""
-    settle_time: Duration | None = None
-    """The least wait after the flag clears. Default: 3 samples."""
-    settle_limit: Duration | None = None
-    """The longest wait for reading and estimate to agree. Default: `settle_time` plus 30 samples."""
-    max_time: Period | None = None
-    """A CV masked for longer than this is dropped. Default: 500 samples."""

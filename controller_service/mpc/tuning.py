@@ -42,11 +42,12 @@ class Tuning:
         longest = max(window, math.ceil(self.response_times.max()))
         responses = np.abs(dynamics.step_responses(longest, delayed=False)[:, :, : len(mvs)])
         gains = responses[:window].max(axis=0)
-        # Scaling by its gain makes an MV as quick whatever span it was given.
+        # Scaling by its gain makes an MV as quick whatever span it was given. Stabilising a plant takes
+        # quick feedback already, which leaves less room for an error in its dead time.
         gain = np.maximum(np.linalg.norm(gains[has_setpoint], axis=0), 0.3 * gains.max(axis=0))
-        default = 10 * np.where(gain > 0, gain, 1) ** 2
+        default = (10 if dynamics.unstable else 2) * np.where(gain > 0, gain, 1) ** 2
         self.move_weights = _given([mv.move_weight for mv in mvs], default)
-        pull = np.minimum(default, self.move_weights) / 1000 * self.infinite
+        pull = np.minimum(default, self.move_weights) / 250 * self.infinite
         self.target_weights = _given([mv.target_weight for mv in mvs], pull)
         self.hold_weights = np.array([mv.hold_weight for mv in mvs])
 

@@ -2,19 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 from controller_service.config import Config
 from controller_service.supervision.conditions import Condition
 from controller_service.supervision.readings import Check, History, Readings, number
-
-
-class Masking(NamedTuple):
-    """A flag's times, in seconds."""
-
-    settle_time: float
-    settle_limit: float
-    max_time: float
 
 
 @dataclass
@@ -23,7 +15,7 @@ class CvMemory:
     blind: int = 0  # cycles since the last one, masks apart
     masked: float = 0.0  # seconds
     settling: float | None = None  # seconds since the flag cleared
-    cause: str = ""  # the flag whose times apply
+    cause: str = ""  # the flag that masked it last
     last_sample: Any = None
     entered: float | None = None  # a lab value that waits for the next cycle
     surprise: float = 0.0  # the running mean square of the innovations, in noises
@@ -34,7 +26,11 @@ class CvSensor:
         self.name, self._cv, self._period = name, config.cv[name], config.sample_time
         cv = self._cv
         self.check, self.memory = Check(cv), CvMemory()
-        self._flags = {flag: _masking(config, flag) for flag in cv.masked_by}
+        self._settle_time = 3 * self._period if cv.settle_time is None else cv.settle_time
+        self._settle_limit = (
+            self._settle_time + 30 * self._period if cv.settle_limit is None else cv.settle_limit
+        )
+        self._mask_limit = cv.mask_limit or 500 * self._period
         self._patience = max(config.safety.bad_reading_cycles, 3 * config.samples(cv.interval or 0))
         self._agree = cv.agree_within or 3 * cv.noise_level
         self._yardstick = max(cv.noise_level, cv.scale / 100)
@@ -81,19 +77,18 @@ class CvSensor:
     ) -> str:
         """The status if it is masked or settling, else empty."""
         memory = self.memory
-        raised = next((flag for flag in self._flags if flags[flag]), "") if self._flags else ""
+        raised = next(filter(flags.get, self._cv.masked_by), "")
         if raised or by_request:
             if raised:
                 memory.cause, memory.settling = raised, -seconds
             memory.masked += seconds
             self.check.memory = History()  # the reading may be frozen now, and may come back with a jump
             return "masked"
-        times = self._flags.get(memory.cause)
-        if times and memory.settling is not None:
+        if memory.settling is not None:
             # A scanner reads wrong for a while after a break, so it must first agree with the estimate.
             memory.settling = max(0.0, memory.settling + seconds)
             agrees = value is not None and not abs(value - expected) > self._agree
-            if not (memory.settling >= times.settle_time and agrees) and memory.settling < times.settle_limit:
+            if not (memory.settling >= self._settle_time and agrees) and memory.settling < self._settle_limit:
                 return "settling"
         memory.masked, memory.settling, memory.cause = 0.0, None, ""
         return ""
@@ -110,12 +105,12 @@ class CvSensor:
     def _judge(
         self, mask: str, value: float | None, fault: str, by_request: bool, conditions: list[Condition]
     ) -> None:
-        memory, times = self.memory, self._flags.get(self.memory.cause)
+        memory = self.memory
         self.status, code, detail = "good" if value is not None else "waiting", "", fault
         if not memory.seen or memory.blind > self._patience:
             self.status, code = "dropped", "reading_lost"
             detail = (fault or "no new sample") if memory.seen else "none since the start"
-        elif mask and memory.masked > (times.max_time if times else 500 * self._period):
+        elif mask and memory.masked > self._mask_limit:
             self.status, code = "dropped", "masked_too_long"
         elif mask:
             self.status, code, detail = mask, mask, "by request" if by_request else memory.cause
@@ -162,10 +157,3 @@ class DvSensor:
         to_nominal = fault not in ("", "spike") and self._dv.when_bad == "nominal"
         self.used = self._dv.nominal if to_nominal or memory.good is None else memory.good
         return first and not fault
-
-
-def _masking(config: Config, name: str) -> Masking:
-    flag, period = config.flag[name], config.sample_time
-    settle = 3 * period if flag.settle_time is None else flag.settle_time
-    limit = settle + 30 * period if flag.settle_limit is None else flag.settle_limit
-    return Masking(settle, limit, flag.max_time or 500 * period)

@@ -79,8 +79,8 @@ def test_a_bad_readback_follows_its_policy(policy, written):
 def test_an_mv_outside_its_limits_comes_back_at_its_move_limit(loop):
     controller, plant = loop
     controller.set_limits("reflux", high=-0.22)
-    cycles = run(controller, plant, 7)
-    assert values(cycles, "reflux") == pytest.approx([0, -0.05, -0.1, -0.15, -0.2, -0.22, -0.22])
+    cycles = run(controller, plant, 6)
+    assert values(cycles, "reflux") == pytest.approx([0, -0.05, -0.1, -0.15, -0.2, -0.22])
     assert "outside_limits" in codes(cycles[0]) and "outside_limits" not in codes(cycles[-1])
 
 

@@ -7,8 +7,15 @@ from controller_service import InputError
 from tests.plants import COLUMN, TransferPlant, codes, controlling, element, merged, run, single, values
 
 FLAGGED = {
-    "flag": {"service": {"settle_time": "3 min", "settle_limit": "12 min", "max_time": "60 min"}},
-    "cv": {"top": {"masked_by": ["service"]}},
+    "flag": {"service": {}},
+    "cv": {
+        "top": {
+            "masked_by": ["service"],
+            "settle_time": "3 min",
+            "settle_limit": "12 min",
+            "mask_limit": "60 min",
+        }
+    },
 }
 
 
