@@ -3,6 +3,7 @@
 import asyncio
 import ipaddress
 import os
+import re
 import socket
 import ssl
 from collections.abc import AsyncIterator, Iterator, Sequence
@@ -81,7 +82,7 @@ async def serve(
 
 def _split(address: str) -> tuple[str, int]:
     host, _, port = address.rpartition(":")
-    if not (host_name(address) and port.isascii() and port.isdigit() and len(port) < 6 and int(port) < 65536):
+    if not (host and host_name(address) and re.fullmatch("[0-9]{1,5}", port) and int(port) < 65536):
         raise InputError(f"--http: {address!r} is not HOST:PORT; write it like 127.0.0.1:8750 or [::1]:8750")
     return host.strip("[]"), int(port)
 

@@ -28,7 +28,8 @@ export async function send(method, path, body, seconds = 20) {
   }
   const isJson = text && response.headers.get("Content-Type")?.includes("json");
   const answer = isJson ? JSON.parse(text) : null;
-  if (!response.ok) throw new Refusal(response.status, answer?.detail ?? `The answer was ${response.status}.`);
+  if (!response.ok)
+    throw new Refusal(response.status, answer?.detail ?? `The answer was ${response.status}.`);
   return answer;
 }
 

@@ -20,7 +20,10 @@ let next = 0;
 export async function showAudit() {
   if ($("audit").hidden || performance.now() < next) return;
   next = Infinity;
-  const rows = await get("audit").then((changes) => changes.reverse().map(row), (error) => [["", "", "", "", error.message]]);
+  const rows = await get("audit").then(
+    (changes) => changes.reverse().map(row),
+    (error) => [["", "", "", "", error.message]],
+  );
   fill($("trail"), rows, () => table(["Time", "Who", "What", "Variable", "Detail"], rows));
   next = performance.now() + 2000;
 }
@@ -32,11 +35,22 @@ function row({ at, user, action, variable, old, new: now, note }) {
     if (typeof value === "boolean") return value ? "yes" : "no";
     if (typeof value === "number") return `${Number(value.toPrecision(7))} ${unitOf(name)}`.trim();
     if (typeof value === "string") return value;
-    const values = Object.entries({ ...value.setpoints, ...value.disturbances }).map(([key, one]) => `${key} ${text(one, key)}`);
+    const values = Object.entries({ ...value.setpoints, ...value.disturbances }).map(
+      ([key, one]) => `${key} ${text(one, key)}`,
+    );
     return `Entry ${value.id}: ${values.join(", ")}${value.ramp ? `, over ${duration(value.ramp)}` : ""}`;
   };
   const both = ["low", "high"].includes(action); // there, nothing means no limit
-  const change = [old, now].filter((value) => both || value !== null).map((value) => text(value)).join(" → ");
+  const change = [old, now]
+    .filter((value) => both || value !== null)
+    .map((value) => text(value))
+    .join(" → ");
   const time = local(Date.parse(at)).slice(0, 19).replace("T", " ");
-  return [time, user, ACTIONS[action] ?? capital(action), variable, [change, note].filter(Boolean).join(". ")];
+  return [
+    time,
+    user,
+    ACTIONS[action] ?? capital(action),
+    variable,
+    [change, note].filter(Boolean).join(". "),
+  ];
 }

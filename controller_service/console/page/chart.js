@@ -18,19 +18,36 @@ const LINES = {
 };
 
 /** `shape` is "linear", "hv" (a value holds from its time) or "vh" (it held until its time). */
-export const line = (name, x, y, shape = "linear") => ({ name, x, y, mode: "lines", line: { ...LINES[name], shape } });
+export const line = (name, x, y, shape = "linear") => ({
+  name,
+  x,
+  y,
+  mode: "lines",
+  line: { ...LINES[name], shape },
+});
 
 export function timeAxis(from, to) {
   const seconds = to - from < 600 ? ":%S" : "";
   const day = to - from < 86400 ? "" : spedUp() ? "day %-j " : "%-d %b ";
-  return { type: "date", range: [stamp(from), stamp(to)], tickformat: `${day}%H:%M${seconds}`, hoverformat: `${day}%H:%M:%S` };
+  return {
+    type: "date",
+    range: [stamp(from), stamp(to)],
+    tickformat: `${day}%H:%M${seconds}`,
+    hoverformat: `${day}%H:%M:%S`,
+  };
 }
 
 export class Chart {
   constructor(title, about) {
     this.readout = element("output");
     this.plot = element("div");
-    const caption = element("figcaption", {}, element("b", {}, title), element("span", {}, about), this.readout);
+    const caption = element(
+      "figcaption",
+      {},
+      element("b", {}, title),
+      element("span", {}, about),
+      this.readout,
+    );
     const frame = element("div", { className: "frame" }, this.plot);
     this.figure = element("figure", {}, caption, frame);
     this.resizing = new ResizeObserver(() => this.last && this.draw(...this.last));
@@ -41,7 +58,13 @@ export class Chart {
     this.last = [traces, { xaxis, yaxis, ...more }];
     const { clientWidth: width, clientHeight: height } = this.plot;
     if (width < 10 || height < 10) return;
-    const axis = { fixedrange: true, zeroline: false, gridcolor: "#0000000f", linecolor: colour("rule"), mirror: true };
+    const axis = {
+      fixedrange: true,
+      zeroline: false,
+      gridcolor: "#0000000f",
+      linecolor: colour("rule"),
+      mirror: true,
+    };
     const layout = {
       width,
       height,

@@ -7,7 +7,8 @@ export async function change(method, path, body) {
   try {
     await send(method, path, body);
   } catch (error) {
-    const advice = " The change may or may not have been stored: look at the audit trail before repeating it.";
+    const advice =
+      " The change may or may not have been stored: look at the audit trail before repeating it.";
     throw error.status ? error : new Error(error.message + advice);
   }
   toast("Stored. It holds from the next cycle.");

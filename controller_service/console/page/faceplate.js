@@ -15,7 +15,8 @@ export function openFaceplate(variable) {
   set($("faceplate-name"), variable.name);
   set($("faceplate-about"), variable.description ? `${variable.description}. ${range}` : range);
   say($("faceplate-refusal"), "");
-  const actions = variable.kind === "cv" ? [inUse, setpoint, limits, sensor, labValue, weight] : [inUse, limits, weight];
+  const actions =
+    variable.kind === "cv" ? [inUse, setpoint, limits, sensor, labValue, weight] : [inUse, limits, weight];
   $("actions").replaceChildren(...actions.map((action) => action(variable, record)).filter(Boolean));
   $("faceplate").showModal();
 }
@@ -30,7 +31,13 @@ function row(title, parts, verb, act, role = "operator") {
       say($("faceplate-refusal"), error.message);
     }
   };
-  return element("form", { onsubmit }, element("b", {}, title), ...parts, needing(role, element("button", {}, verb)));
+  return element(
+    "form",
+    { onsubmit },
+    element("b", {}, title),
+    ...parts,
+    needing(role, element("button", {}, verb)),
+  );
 }
 
 const field = (ariaLabel, value, more = {}) =>
@@ -39,24 +46,37 @@ const field = (ariaLabel, value, more = {}) =>
 function inUse({ name, kind }, record) {
   // A loop that was dropped for not following its writes comes back by being switched in.
   const on = !record.on;
-  const ask = (on) => confirmChange(`Switch ${name} ${on ? "into" : "out of"} control?`, "PUT", "switch", { name, on });
-  const form = row("In use", [on ? "Switched out" : "Switched in"], on ? "Switch in" : "Switch out", () => ask(on));
+  const ask = (on) =>
+    confirmChange(`Switch ${name} ${on ? "into" : "out of"} control?`, "PUT", "switch", { name, on });
+  const form = row("In use", [on ? "Switched out" : "Switched in"], on ? "Switch in" : "Switch out", () =>
+    ask(on),
+  );
   if (kind === "mv" && record.on && record.status === "dropped") {
-    form.append(needing("operator", element("button", { type: "button", onclick: () => ask(true) }, "Switch in")));
+    form.append(
+      needing("operator", element("button", { type: "button", onclick: () => ask(true) }, "Switch in")),
+    );
   }
   return form;
 }
 
 function setpoint(variable, record) {
   if (record.setpoint === null) return null;
-  return row("Setpoint", [exact(Number(record.setpoint.toPrecision(7)), variable)], "Schedule a change", () => {
-    $("faceplate").close();
-    proposeSetpoint(variable.name);
-  });
+  return row(
+    "Setpoint",
+    [exact(Number(record.setpoint.toPrecision(7)), variable)],
+    "Schedule a change",
+    () => {
+      $("faceplate").close();
+      proposeSetpoint(variable.name);
+    },
+  );
 }
 
 function limits(variable, record) {
-  const inputs = [field("Low limit", record.low, { placeholder: "none" }), field("High limit", record.high, { placeholder: "none" })];
+  const inputs = [
+    field("Low limit", record.low, { placeholder: "none" }),
+    field("High limit", record.high, { placeholder: "none" }),
+  ];
   return row("Limits", [inputs[0], "to", inputs[1], variable.unit], "Set limits", () => {
     const [body, words] = [{ name: variable.name }, []];
     const text = (value) => (value === null ? "none" : exact(value, variable));
@@ -73,16 +93,23 @@ function limits(variable, record) {
 
 function sensor({ name }, record) {
   const masked = !record.masked;
-  const question = masked ? `Mask the sensor of ${name}? Control carries on with the estimate.` : `Use the sensor of ${name} again?`;
+  const question = masked
+    ? `Mask the sensor of ${name}? Control carries on with the estimate.`
+    : `Use the sensor of ${name} again?`;
   const now = !masked ? "Masked by request" : record.blind ? "Masked by a flag" : "In use";
-  return row("Sensor", [now], masked ? "Mask" : "Unmask", () => confirmChange(question, "PUT", "mask", { name, masked }));
+  return row("Sensor", [now], masked ? "Mask" : "Unmask", () =>
+    confirmChange(question, "PUT", "mask", { name, masked }),
+  );
 }
 
 function labValue(variable) {
   const [{ name }, input] = [variable, field("Lab value", "", { required: true })];
   return row("Lab value", [input, variable.unit], "Enter", () => {
     const value = readNumber(input, "The lab value");
-    confirmChange(`Correct the estimate of ${name} with ${exact(value, variable)}?`, "POST", "samples", { name, value });
+    confirmChange(`Correct the estimate of ${name} with ${exact(value, variable)}?`, "POST", "samples", {
+      name,
+      value,
+    });
   });
 }
 
@@ -93,7 +120,10 @@ function weight(variable) {
   const input = field(title, now === null ? "" : short(now), { required: true });
   const act = () => {
     const weight = readNumber(input, title);
-    confirmChange(`Set the ${title.toLowerCase()} of ${name} to ${weight}?`, "PUT", "weight", { name, weight });
+    confirmChange(`Set the ${title.toLowerCase()} of ${name} to ${weight}?`, "PUT", "weight", {
+      name,
+      weight,
+    });
   };
   return row(title, [input], "Set weight", act, "engineer");
 }

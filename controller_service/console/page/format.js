@@ -39,7 +39,8 @@ export function stamp(time) {
   return local(Date.parse(state.status.at) + 1000 * (time - state.status.time));
 }
 
-export const local = (ms) => new Date(ms - 60000 * new Date(ms).getTimezoneOffset()).toISOString().slice(0, -1);
+export const local = (ms) =>
+  new Date(ms - 60000 * new Date(ms).getTimezoneOffset()).toISOString().slice(0, -1);
 
 /** The time of day, with the day if it is not today. */
 export function clock(time, seconds = state.controller.sample_time < 20) {

@@ -37,7 +37,8 @@ export function showHeader(trouble, age) {
   }
   if (state.stale) set($("link"), "Unknown", "");
   else set($("link"), status.connected ? "Connected" : "Lost", status.connected ? "" : "alarm");
-  set($("age"), duration(Math.floor(age)), state.stale ? "alarm" : "");
+  const overdue = age > 2 + (1.5 * state.controller.sample_time) / (status.speed ?? Infinity);
+  set($("age"), duration(Math.floor(age)), state.stale ? "alarm" : overdue ? "warn" : "");
   set($("clock-label"), spedUp() ? "Plant time" : "Last cycle");
   set($("clock"), clock(status.time, true));
   say($("speed"), spedUp() ? `Sped up${status.speed ? ` × ${status.speed}` : ""}: not real time` : "");
@@ -47,6 +48,7 @@ export function showHeader(trouble, age) {
 function showConditions(conditions) {
   const grave = ({ consequence }) => !["warn", "drop"].includes(consequence);
   const items = conditions.map((one) => [grave(one) ? "alarm" : "warn", one.message]).sort();
+  set($("count"), items.length ? `(${items.length})` : "");
   fill($("conditions"), items, () =>
     items.length
       ? items.map(([className, message]) => element("li", { className }, message))

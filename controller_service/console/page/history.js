@@ -13,7 +13,10 @@ export class History {
     const follows = key === this.key && last >= start && this.data.times.length < MOST;
     if (follows && !live) return;
     const from = follows ? Date.parse(this.data.at.at(-1)) + 1 : wall(start);
-    const period = [["start", from], ...(live ? [] : [["end", wall(end)]])].map(([key, ms]) => [key, new Date(ms).toISOString()]);
+    const period = [["start", from], ...(live ? [] : [["end", wall(end)]])].map(([key, ms]) => [
+      key,
+      new Date(ms).toISOString(),
+    ]);
     const fresh = await get("history", [...names.map((name) => ["name", name]), ...period]);
     const first = follows ? this.data.times.findIndex((time) => time >= start) : 0;
     this.data = follows ? joined(this.data, fresh, first) : fresh;

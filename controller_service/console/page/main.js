@@ -21,25 +21,32 @@ let askingForTuning = false;
 function start(controller) {
   state.controller = controller;
   for (const kind of ["cv", "mv", "dv"]) {
-    for (const [name, about] of Object.entries(controller[`${kind}s`])) state.variables.set(name, { ...about, name, kind });
+    for (const [name, about] of Object.entries(controller[`${kind}s`]))
+      state.variables.set(name, { ...about, name, kind });
   }
   for (const part of [startHeader, startTables, startTrends, startSchedule, startModel]) part();
   $("demo").hidden = !controller.upsets.length;
   $("upsets").append(...controller.upsets.map(upsetButton));
-  for (const button of document.querySelectorAll("nav button")) button.onclick = () => showView(button.dataset.view);
+  for (const button of document.querySelectorAll("nav button"))
+    button.onclick = () => showView(button.dataset.view);
   document.body.classList.remove("empty");
   showView("overview");
 }
 
 function upsetButton(name) {
-  const onclick = () => send("POST", "upsets", { name }).then(({ detail }) => detail, String).then(toast);
+  const onclick = () =>
+    send("POST", "upsets", { name })
+      .then(({ detail }) => detail, String)
+      .then(toast);
   return needing("operator", element("button", { onclick }, name));
 }
 
 function showView(view) {
   document.body.dataset.view = view;
-  for (const button of document.querySelectorAll("nav button")) button.ariaPressed = button.dataset.view === view;
-  for (const panel of document.querySelectorAll("[data-views]")) panel.hidden = !panel.dataset.views.includes(view);
+  for (const button of document.querySelectorAll("nav button"))
+    button.ariaPressed = button.dataset.view === view;
+  for (const panel of document.querySelectorAll("[data-views]"))
+    panel.hidden = !panel.dataset.views.includes(view);
   showCycle();
   showAudit();
 }

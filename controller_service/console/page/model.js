@@ -14,7 +14,8 @@ let responses = [];
 let shown = null;
 let busy = false;
 
-export const weightOf = ({ name }) => state.status.settings[name].weight ?? state.tuning?.weights[name] ?? null;
+export const weightOf = ({ name }) =>
+  state.status.settings[name].weight ?? state.tuning?.weights[name] ?? null;
 
 export function startModel() {
   $("model-cv").append(...ofKind("cv").map(({ name }) => new Option(name, name)));
@@ -47,7 +48,9 @@ function showTables() {
     const biased = state.variables.get(name.slice(0, name.lastIndexOf(" ")));
     return [name, value.toPrecision(4), biased?.unit ?? ""];
   });
-  fill($("parameters"), parameters, () => table(["Name", "Estimate", ""], parameters, ["", "number", "quiet"]));
+  fill($("parameters"), parameters, () =>
+    table(["Name", "Estimate", ""], parameters, ["", "number", "quiet"]),
+  );
 }
 
 async function showResponses(cv) {
@@ -58,9 +61,21 @@ async function showResponses(cv) {
   const [size, ticksuffix] = times.at(-1) >= 300 ? [60, " min"] : [1, " s"];
   responses = Object.entries(inputs).map(([name, { gain, values }]) => {
     const units = `${cv.unit || "1"} per ${state.variables.get(name).unit || "1"}`;
-    const chart = new Chart(name, gain === null ? `does not settle; ${units}` : `gain ${short(gain)} ${units}`);
+    const chart = new Chart(
+      name,
+      gain === null ? `does not settle; ${units}` : `gain ${short(gain)} ${units}`,
+    );
     $("responses").append(chart.figure);
-    chart.draw([line("Value", times.map((time) => time / size), values)], { xaxis: { ticksuffix, nticks: 5 } });
+    chart.draw(
+      [
+        line(
+          "Value",
+          times.map((time) => time / size),
+          values,
+        ),
+      ],
+      { xaxis: { ticksuffix, nticks: 5 } },
+    );
     return chart;
   });
   shown = cv;
@@ -73,7 +88,17 @@ async function showErrors(cv) {
   const known = values.filter((value) => value !== null);
   const mean = (of) => known.reduce((sum, value) => sum + of(value), 0) / known.length;
   const [bias, rms] = [mean((value) => value), Math.sqrt(mean((value) => value ** 2))];
-  set(errors.readout, known.length ? `mean ${exact(short(bias), cv)}, RMS ${exact(short(rms), cv)}` : "no readings");
-  const trace = { ...line("Value", history.data.times.map(stamp), values), mode: "markers", marker: { size: 4, color: colour("ink") } };
-  errors.draw([trace], { xaxis: timeAxis(now - span(), now), yaxis: { zeroline: true, rangemode: "tozero" } });
+  set(
+    errors.readout,
+    known.length ? `mean ${exact(short(bias), cv)}, RMS ${exact(short(rms), cv)}` : "no readings",
+  );
+  const trace = {
+    ...line("Value", history.data.times.map(stamp), values),
+    mode: "markers",
+    marker: { size: 4, color: colour("ink") },
+  };
+  errors.draw([trace], {
+    xaxis: timeAxis(now - span(), now),
+    yaxis: { zeroline: true, rangemode: "tozero" },
+  });
 }

@@ -7,16 +7,23 @@ import { clock, duration, exact, number, quantity, readNumber, spedUp } from "./
 import { needing, ofKind, state } from "./state.js";
 import { showTrends } from "./trends.js";
 
-const REFRESH = 3000; // ms, at least, between previews of the same entry
+const REFRESH = 1500; // ms, at least, between previews of the same entry
 const inputs = new Map();
 let proposal = null; // the body that was previewed, and that Confirm sends
-let previewedAt = Infinity;
+let refreshAt = Infinity;
 
 export function startSchedule() {
   for (const variable of [...ofKind("cv").filter((cv) => cv.has_setpoint), ...ofKind("dv")]) {
-    const input = element("input", { inputMode: "decimal", oninput: () => ($("grade").value = "") });
+    const ariaLabel = `New ${variable.name} ${variable.unit}`.trim();
+    const input = element("input", {
+      ariaLabel,
+      inputMode: "decimal",
+      oninput: () => ($("grade").value = ""),
+    });
     const [name, unit] = [variable.name, variable.unit].map((text) => element("span", { title: text }, text));
-    $(variable.kind === "cv" ? "setpoints" : "disturbances").append(element("label", { className: "field" }, name, input, unit));
+    $(variable.kind === "cv" ? "setpoints" : "disturbances").append(
+      element("label", { className: "field" }, name, input, unit),
+    );
     inputs.set(variable, input);
   }
   const grades = Object.keys(state.controller.grades);
@@ -58,7 +65,12 @@ function readForm() {
         .map(([{ name }, input]) => [name, readNumber(input, name)]),
     );
   const minutes = (id, label) => `${readNumber($(id), label) ?? 0} min`;
-  const body = { setpoints: values("cv"), disturbances: values("dv"), ramp: minutes("ramp", "Ramp"), note: $("note").value };
+  const body = {
+    setpoints: values("cv"),
+    disturbances: values("dv"),
+    ramp: minutes("ramp", "Ramp"),
+    note: $("note").value,
+  };
   if ($("grade").value) body.grade = $("grade").value;
   if ($("when").value === "after") return { ...body, after: minutes("after", "Start in") };
   if (!$("at").value) throw new Error("Enter the date and the time at which to start.");
@@ -67,8 +79,10 @@ function readForm() {
 
 async function propose(event) {
   event.preventDefault();
+  if ($("try").ariaBusy) return;
   say($("refusal"), "");
-  $("try").disabled = true;
+  $("try").ariaBusy = true;
+  set($("try"), "Computing…");
   try {
     const body = readForm();
     const answer = await ask(body);
@@ -80,26 +94,34 @@ async function propose(event) {
   } catch (error) {
     say($("refusal"), error.message);
   }
-  $("try").disabled = false;
+  $("try").ariaBusy = null;
+  set($("try"), "Preview");
 }
 
 /** A preview that cannot be made is no reason to keep an operator from scheduling. */
 async function ask(body) {
-  previewedAt = Infinity;
+  const began = performance.now();
+  refreshAt = Infinity;
   try {
     return await send("POST", "preview", body, 150);
   } catch (error) {
     if (error.status !== 503) throw error;
     return { note: `There is no preview. ${error.message}` };
   } finally {
-    previewedAt = performance.now();
+    // A slow preview is repeated seldom, to leave room for other people's.
+    refreshAt = performance.now() + Math.max(REFRESH, 2 * (performance.now() - began));
   }
 }
 
 function showPreview(answer) {
-  state.preview = answer?.times ? { ...answer, changed: Object.keys(proposal.setpoints) } : null;
+  state.preview = answer?.times
+    ? { ...answer, changed: Object.keys(proposal.setpoints), delayed: !proposal.at }
+    : null;
   [$("preview").hidden, $("entry").hidden] = [!answer, Boolean(answer)];
-  const notes = [answer?.note, state.preview && state.status.mode !== "control" && "This holds only in control."];
+  const notes = [
+    answer?.note,
+    state.preview && state.status.mode !== "control" && "This holds only in control.",
+  ];
   $("outcome").replaceChildren(
     ...(state.preview ? outcome(state.preview) : []),
     ...notes.filter(Boolean).map((note) => element("p", { className: "warn" }, note)),
@@ -108,21 +130,31 @@ function showPreview(answer) {
 }
 
 function outcome({ start, specification, limits, changed }) {
-  const relative = (time) => (time === start ? "at the change" : `${duration(Math.abs(time - start))} ${time < start ? "before" : "after"}`);
+  const relative = (time) => `${time < start ? "−" : ""}${duration(Math.abs(time - start))}`;
   const rows = Object.entries(specification)
     .filter(([name, { reached, off }]) => changed.includes(name) || reached === null || off)
+    .sort(([one], [other]) => changed.includes(other) - changed.includes(one))
     .map(([name, { reached, off }]) => [
       name,
-      reached === null ? element("span", { className: "warn" }, "Not reached") : off || reached >= start ? relative(reached) : "throughout",
+      reached === null
+        ? element("span", { className: "warn" }, "Not reached")
+        : off || reached >= start
+          ? relative(reached)
+          : "throughout",
       duration(off),
     ]);
   const met = limits.map(({ variable, kind, value, time }) => {
     const limit = `${kind} limit, ${quantity(value, state.variables.get(variable))}`;
+    const when = `${duration(Math.abs(time - start))} ${time < start ? "before" : "after"} the change`;
     // Moving as fast as allowed is normal in a change; running out of room is not.
-    return element("p", { className: kind === "move" ? "" : "warn" }, `${variable} meets its ${limit}, at ${clock(time)}.`);
+    return element(
+      "p",
+      { className: kind === "move" ? "" : "warn" },
+      `${variable} meets its ${limit}, ${when}.`,
+    );
   });
   return [
-    element("table", {}, ...table(["CV", "On spec", "Off spec for"], rows, ["", "", "number"])),
+    element("table", {}, ...table(["CV", "Time to spec", "Off spec"], rows, ["", "number", "number"])),
     ...(met.length ? met : [element("p", {}, "No limit is met.")]),
   ];
 }
@@ -152,7 +184,7 @@ async function accept() {
 /** At each new cycle, so that an open preview starts from the present. */
 export async function refreshPreview() {
   const body = proposal;
-  if (!body || performance.now() - previewedAt < REFRESH) return;
+  if (!body || performance.now() < refreshAt) return;
   const answer = await ask(body).catch((error) => (error.status === 422 ? { note: error.message } : null));
   if (answer && body === proposal) showPreview(answer);
 }
@@ -175,6 +207,12 @@ export function showSchedule() {
 function pendingItem(entry) {
   const values = `${valuesText(entry)}${entry.ramp ? `, over ${duration(entry.ramp)}` : ""}`;
   const onclick = () => confirmChange(`Cancel the change to ${values}?`, "DELETE", `schedule/${entry.id}`);
-  const words = element("div", {}, element("b"), ` ${entry.note}`, element("p", { className: "quiet" }, values));
+  const words = element(
+    "div",
+    {},
+    element("b"),
+    ` ${entry.note}`,
+    element("p", { className: "quiet" }, values),
+  );
   return element("li", {}, words, needing("operator", element("button", { onclick }, "Cancel")));
 }

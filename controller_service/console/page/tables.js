@@ -18,24 +18,39 @@ const rows = new Map();
 
 export function startTables() {
   for (const [kind, [title, ...middle]] of Object.entries(HEADINGS)) {
-    const headings = ["Trend", title, "Status", "Value", "", "", ...middle, "Low", "High", "Target", "At the target"];
+    const headings = [
+      "Trend",
+      title,
+      "Status",
+      "Value",
+      "",
+      "",
+      ...middle,
+      "Low",
+      "High",
+      "Target",
+      "Constraint",
+    ];
     build(kind, headings, CLASSES, (variable) => [
       trendBox(variable.name),
       nameButton(variable),
       element("span"),
       "",
       variable.unit,
-      element("div", { className: "gauge" }, ...["allowed", "aim", "pointer"].map((className) => element("i", { className }))),
+      element(
+        "div",
+        { className: "gauge" },
+        ...["allowed", "aim", "pointer"].map((className) => element("i", { className })),
+      ),
       ...Array(5).fill(""),
       element("span"),
     ]);
   }
-  build("dv", ["Trend", "Disturbance (DV)", "Value", "", "Status"], ["pick", "", "number value", "unit", "status"], (dv) => [
+  build("dv", ["Trend", "Disturbance (DV)", "Value", ""], ["pick", "", "number value", "unit"], (dv) => [
     trendBox(dv.name),
     element("span", { title: dv.description }, dv.name),
-    "",
-    dv.unit,
     element("span"),
+    dv.unit,
   ]);
   $("inputs").hidden = !ofKind("dv").length;
   $("filters").hidden = ofKind("cv").length + ofKind("mv").length < MANY;
@@ -50,7 +65,11 @@ function build(kind, headings, classes, cells) {
 }
 
 function nameButton(variable) {
-  const button = element("button", { title: variable.description, onclick: () => openFaceplate(variable) }, variable.name);
+  const button = element(
+    "button",
+    { title: variable.description, onclick: () => openFaceplate(variable) },
+    variable.name,
+  );
   const both = new DocumentFragment();
   both.append(button, element("span", {}, variable.description));
   return both;
@@ -62,8 +81,8 @@ export function showTables() {
   for (const [variable, row] of rows) {
     const record = recordOf(variable);
     if (variable.kind === "dv") {
-      set(row.cells[2], number(record.value, variable));
-      showStatus(row.cells[4].firstChild, record.status);
+      const good = record.status === "good";
+      set(row.cells[2].firstChild, good ? number(record.value, variable) : "Bad", good ? "" : "alarm");
       continue;
     }
     const notable = showRow(variable, record, row.cells);
@@ -86,7 +105,8 @@ function showRow(variable, record, cells) {
   const distrusted = isCv && (record.masked || GRAVE.includes(status));
   const believed = distrusted ? record.estimate : (value ?? record.estimate ?? null);
   const margin = variable.span / 1000;
-  const outside = believed !== null && (believed < (low ?? -Infinity) - margin || believed > (high ?? Infinity) + margin);
+  const outside =
+    believed !== null && (believed < (low ?? -Infinity) - margin || believed > (high ?? Infinity) + margin);
   showStatus(cells[2].firstChild, outside && NORMAL.includes(status) ? "outside" : status);
   set(cells[3], text(value), `number value${distrusted ? " distrusted" : ""}`);
   showGauge(cells[5].firstChild, variable, record, believed);
@@ -102,7 +122,9 @@ function showRow(variable, record, cells) {
     return given_up ? `${what} given up by ${quantity(given_up, variable)}` : `${what} binds`;
   });
   // Noise alone moves a target a little; the service raises a condition once a miss matters.
-  const matters = state.status.conditions.some((one) => one.variable === variable.name && one.code.endsWith("given_up"));
+  const matters = state.status.conditions.some(
+    (one) => one.variable === variable.name && one.code.endsWith("given_up"),
+  );
   set(cells[11].firstChild, words.join(". "), matters ? "warn" : "");
   cells[11].title = words.join(". ");
   return outside || words.length > 0 || !NORMAL.includes(status);

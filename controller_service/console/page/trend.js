@@ -6,13 +6,24 @@ import { quantity, stamp } from "./format.js";
 import { periods } from "./history.js";
 import { recordOf, state } from "./state.js";
 
+/** The times of the preview. An entry that starts after a delay has not begun to wait, so it moves with now. */
+export function previewAt(now) {
+  if (!state.preview) return null;
+  const { times, start, delayed } = state.preview;
+  const shift = delayed ? now + state.controller.sample_time - times[0] : 0;
+  return { times: times.map((time) => time + shift), start: start + shift };
+}
+
 /** What all the charts of one redraw share. */
 export function makeScene(history, plan, from, to) {
   const [{ times }, now] = [history, plan.time];
   // A line must not bridge a time in which the service was down.
   const longest = Math.max(5 * state.controller.sample_time, (to - from) / 50);
   const gaps = new Set(times.flatMap((time, i) => (times[i + 1] - time > longest ? [i] : [])));
-  const broken = (values, filler) => values.flatMap((value, i) => (gaps.has(i) ? [value, filler(value)] : [value]));
+  const broken = (values, filler) =>
+    values.flatMap((value, i) => (gaps.has(i) ? [value, filler(value)] : [value]));
+  const preview = previewAt(now);
+  const passed = preview?.times.filter((time) => time < now).length;
   return {
     history,
     plan,
@@ -22,7 +33,9 @@ export function makeScene(history, plan, from, to) {
     past: broken(times.map(stamp), (same) => same),
     series: (values) => broken(values, () => null),
     ahead: [now, ...plan.times].map(stamp),
-    previewed: state.preview?.times.map(stamp),
+    previewed: preview?.times.slice(passed).map(stamp),
+    change: preview?.start,
+    toCome: (values = []) => values.slice(passed),
     idle: periods(times, (i) => history.modes[i] !== "control" || gaps.has(i)),
   };
 }
@@ -31,7 +44,11 @@ export function drawTrend(chart, variable, scene) {
   const { name, kind } = variable;
   const [record, past] = [recordOf(variable), scene.history.variables[name]];
   const traces = LINES[kind](name, past, record, scene);
-  const range = heights(variable, record, traces.flatMap((trace) => trace.y));
+  const range = heights(
+    variable,
+    record,
+    traces.flatMap((trace) => trace.y),
+  );
   for (const side of kind === "dv" ? [] : ["low", "high"]) {
     const ends = scene.to > scene.now ? [scene.now, scene.to] : [];
     const y = [...scene.series(past[side]), ...ends.map(() => record[side])];
@@ -42,9 +59,12 @@ export function drawTrend(chart, variable, scene) {
     ...scene.idle.map((period) => shade(period, "idle", "not in control", "bottom", scene)),
     ...masked.map((period) => shade(period, "masked", "masked", "top", scene)),
     mark(scene.now, "now", "ink", "top"),
-    ...(state.preview ? [mark(state.preview.start, "change", "preview", "bottom")] : []),
+    ...(state.preview ? [mark(scene.change, "change", "preview", "bottom")] : []),
   ];
-  set(chart.readout, record.masked ? `estimate ${quantity(record.estimate, variable)}` : quantity(record.value, variable));
+  set(
+    chart.readout,
+    record.masked ? `estimate ${quantity(record.estimate, variable)}` : quantity(record.value, variable),
+  );
   chart.draw(
     traces.filter((trace) => trace.y.some((value) => value !== null)),
     { xaxis: timeAxis(scene.from, scene.to), yaxis: { range }, shapes },
@@ -55,16 +75,21 @@ const LINES = {
   cv(name, past, record, scene) {
     const { plan, series } = scene;
     const measured = line("Measured", scene.past, series(past.value));
-    if (state.variables.get(name).interval) Object.assign(measured, { mode: "markers", marker: { size: 4, color: colour("edge") } });
-    const traces = [measured, line("Setpoint", scene.past, series(past.setpoint), "hv"), line("Estimate", scene.past, series(past.estimate))];
+    if (state.variables.get(name).interval)
+      Object.assign(measured, { mode: "markers", marker: { size: 4, color: colour("edge") } });
+    const traces = [
+      measured,
+      line("Setpoint", scene.past, series(past.setpoint), "hv"),
+      line("Estimate", scene.past, series(past.estimate)),
+    ];
     if (scene.to <= scene.now) return traces;
     if (plan.times.length) {
       traces.push(line("Setpoint", scene.ahead, [record.setpoint, ...plan.setpoints[name]], "hv"));
       traces.push(line("Plan", scene.ahead, [record.estimate, ...plan.cvs[name]]));
     }
     if (state.preview) {
-      traces.push(line("New setpoint", scene.previewed, state.preview.setpoints[name] ?? [], "hv"));
-      traces.push(line("Preview", scene.previewed, state.preview.cvs[name]));
+      traces.push(line("New setpoint", scene.previewed, scene.toCome(state.preview.setpoints[name]), "hv"));
+      traces.push(line("Preview", scene.previewed, scene.toCome(state.preview.cvs[name])));
     }
     return traces;
   },
@@ -72,8 +97,10 @@ const LINES = {
   mv(name, past, record, scene) {
     const traces = [line("Value", scene.past, scene.series(past.value), "vh")];
     if (scene.to <= scene.now) return traces;
-    if (scene.plan.times.length) traces.push(line("Plan", scene.ahead, [record.value, ...scene.plan.mvs[name]], "vh"));
-    if (state.preview) traces.push(line("Preview", scene.previewed, state.preview.mvs[name], "vh"));
+    if (scene.plan.times.length)
+      traces.push(line("Plan", scene.ahead, [record.value, ...scene.plan.mvs[name]], "vh"));
+    if (state.preview)
+      traces.push(line("Preview", scene.previewed, scene.toCome(state.preview.mvs[name]), "vh"));
     return traces;
   },
 
@@ -97,10 +124,24 @@ const upright = (from, to) => ({ x0: stamp(from), x1: stamp(to), yref: "paper", 
 function shade([from, to], fill, words, side, scene) {
   const text = to - from > (words.length / 90) * (scene.to - scene.from) ? words : "";
   const label = { text, textposition: `${side} center`, font: { size: 11 } };
-  return { type: "rect", ...upright(from, to), layer: "below", fillcolor: colour(fill), line: { width: 0 }, label };
+  return {
+    type: "rect",
+    ...upright(from, to),
+    layer: "below",
+    fillcolor: colour(fill),
+    line: { width: 0 },
+    label,
+  };
 }
 
 function mark(time, text, ink, side) {
-  const label = { text, textposition: side === "top" ? "end" : "start", textangle: 0, xanchor: "left", yanchor: side, font: { size: 11, color: colour(ink) } };
+  const label = {
+    text,
+    textposition: side === "top" ? "end" : "start",
+    textangle: 0,
+    xanchor: "left",
+    yanchor: side,
+    font: { size: 11, color: colour(ink) },
+  };
   return { type: "line", ...upright(time, time), line: { color: colour(ink), width: 1 }, label };
 }

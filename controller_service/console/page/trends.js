@@ -5,14 +5,14 @@ import { Chart } from "./chart.js";
 import { $, element, say, toast } from "./dom.js";
 import { clock, duration } from "./format.js";
 import { History } from "./history.js";
-import { ofKind, state } from "./state.js";
-import { drawTrend, makeScene } from "./trend.js";
+import { ofKind, recordOf, state } from "./state.js";
+import { drawTrend, makeScene, previewAt } from "./trend.js";
 
 const MOST = 8; // rows
 const SPANS = [1, 5, 15, 30, 60, 120, 480, 1440, 10080, 43200].map((minutes) => 60 * minutes);
 const history = new History();
 const boxes = new Map();
-let chosen = null; // names; null until the operator has chosen
+let chosen = []; // names
 let end = null; // of the window, in plant seconds; null follows the present
 let charts = [];
 let arranged = "";
@@ -25,7 +25,7 @@ export const span = () => Number($("span").value);
 export function trendBox(name) {
   const box = element("input", { type: "checkbox", ariaLabel: `Trend ${name}` });
   box.onchange = () => {
-    const others = rowNames().filter((one) => one !== name);
+    const others = chosen.filter((one) => one !== name);
     if (box.checked && others.length >= MOST) {
       box.checked = false;
       return toast(`At most ${MOST} trends fit. Clear one first.`);
@@ -39,7 +39,11 @@ export function trendBox(name) {
 }
 
 export function startTrends() {
-  chosen = localStorage.getItem(storageKey())?.split("\n").filter((name) => state.variables.has(name)) ?? null;
+  chosen =
+    localStorage
+      .getItem(storageKey())
+      ?.split("\n")
+      .filter((name) => state.variables.has(name)) ?? firstChoice();
   const usual = SPANS.find((one) => one >= 100 * state.controller.sample_time) ?? SPANS.at(-1);
   $("span").append(...SPANS.map((one) => new Option(duration(one), one, false, one === usual)));
   const move = (to) => {
@@ -52,21 +56,23 @@ export function startTrends() {
   $("now").onclick = () => move(Infinity);
 }
 
-/** Unless chosen: the CVs with setpoints, then those whose MV is not yet shown. A preview adds its own. */
-function rowNames() {
-  if (chosen) return chosen;
-  const rows = ofKind("cv").filter((cv) => cv.has_setpoint);
-  for (const cv of ofKind("cv")) {
-    if (!rows.length || (pairOf(cv) && rows.every((row) => pairOf(row) !== pairOf(cv)))) rows.push(cv);
-  }
-  return rows.slice(0, 3).map((cv) => cv.name);
+/** The CVs with setpoints, then those nearest to a limit. */
+function firstChoice() {
+  const room = (cv) => {
+    const { value, low, high } = recordOf(cv);
+    return cv.has_setpoint
+      ? -1e9
+      : Math.min(value - (low ?? -Infinity), (high ?? Infinity) - value, 1e300) / cv.span;
+  };
+  const ranked = ofKind("cv").sort((one, other) => room(one) - room(other));
+  return ranked.slice(0, 3).map((cv) => cv.name);
 }
 
+/** A preview adds the rows of the CVs that it changes. */
 function arrange() {
-  const names = rowNames();
-  boxes.forEach((box, name) => (box.checked = names.includes(name)));
-  const previewed = (state.preview?.changed ?? []).filter((name) => !names.includes(name));
-  const shown = [...previewed, ...names].slice(0, MOST).flatMap((name) => {
+  boxes.forEach((box, name) => (box.checked = chosen.includes(name)));
+  const previewed = (state.preview?.changed ?? []).filter((name) => !chosen.includes(name));
+  const shown = [...previewed, ...chosen].slice(0, MOST).flatMap((name) => {
     const variable = state.variables.get(name);
     return variable.kind === "cv" && pairOf(variable) ? [name, pairOf(variable)] : [name];
   });
@@ -105,11 +111,14 @@ async function redraw() {
   $("later").disabled = $("now").disabled = end === null;
   const names = [...new Set(charts.map(([, variable]) => variable.name))];
   if (!names.length) return;
-  const plan = await get("plan", names.map((name) => ["name", name]));
+  const plan = await get(
+    "plan",
+    names.map((name) => ["name", name]),
+  );
   const [until, live] = [end ?? plan.time, end === null];
   await history.load(names, until - span(), until, live);
-  const horizon = Math.min(state.tuning?.horizon ?? span(), 2 * span());
-  const to = live ? Math.max(until + horizon, state.preview?.times.at(-1) ?? 0) : until;
+  const horizon = Math.min(Math.max(state.tuning?.horizon ?? 0, span() / 4), 2 * span());
+  const to = live ? Math.max(until + horizon, previewAt(until)?.times.at(-1) ?? 0) : until;
   const scene = makeScene(history.data, plan, until - span(), to);
   for (const [chart, variable] of charts) drawTrend(chart, variable, scene);
 }

@@ -1,0 +1,42 @@
+"""Chromium, and pages that remember what went wrong in them."""
+
+from contextlib import contextmanager
+
+from playwright.sync_api import sync_playwright
+
+QUIET = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
+
+
+@contextmanager
+def chromium(path):
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(
+            executable_path=path, args=[*QUIET, "--disable-component-update"]
+        )
+        try:
+            yield browser
+        finally:
+            browser.close()
+
+
+@contextmanager
+def visit(browser, link, **options):
+    """The page has `errors`. None may be left at the end, and it may have asked no other host for anything."""
+    with browser.new_context(**{"viewport": {"width": 1920, "height": 1080}} | options) as context:
+        page, asked = context.new_page(), []
+        page.errors = []
+        page.set_default_timeout(90_000)
+        page.on("console", lambda line: line.type in ("error", "warning") and page.errors.append(line.text))
+        page.on("pageerror", lambda error: page.errors.append(error.stack))
+        page.on("request", lambda request: asked.append(request.url))
+        page.goto(link)
+        yield page
+    assert page.errors == []
+    assert all(url.startswith(link.partition("?")[0]) for url in asked)
+
+
+def excuse(page, words):
+    """The browser itself logs each request that fails, also one that a test meant to."""
+    page.errors[:] = [
+        error for error in page.errors if not ("Failed to load resource" in error and words in error)
+    ]
