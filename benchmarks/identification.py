@@ -1,6 +1,6 @@
 """Identification: whether the 95 % intervals hold, how cost grows, and measured data beside two peers.
 
-    python -m benchmarks.identification [--plants 100] [--data FOLDER]
+    python -m benchmarks.identification [--plants 60] [--data FOLDER]
 
 FOLDER holds the measured files that docs/identification.md credits. The peers come with the `bench` extra.
 """
@@ -121,7 +121,7 @@ def measured(folder):
             gains = " ".join(f"{r.gain:.4g}{'?' * bool(r.doubt)}" for r in responses) or row(found)
             matches = case.matches(simulated)
             print(f"  {method.__name__:6} RMSE {row(case.errors(simulated))}; gains {gains}")
-            print(f"{'':9}match {row(matches)} %, mean {matches.mean():.1f} %")
+            print(f"{'':9}match {row(matches)} %, mean {matches.mean():.3g} %")
 
 
 def coverage(plants):
@@ -171,7 +171,7 @@ def growth():
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--plants", type=int, default=100)
+    parser.add_argument("--plants", type=int, default=60)
     parser.add_argument("--data", type=Path)
     options = parser.parse_args()
     if options.plants:

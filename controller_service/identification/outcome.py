@@ -89,5 +89,5 @@ class Outcome:
                     "loop can mislead unless the setpoint was stepped; prefer a step test."
                 )
             if self._moved_late(result) and result.validated.match < POOR_MATCH:
-                lines.append(f"{cv} is poorly predicted on data that were not fitted; look at the report.")
+                lines.append(f"{cv} is poorly predicted on data that were not fitted; look at its fit.")
         return lines

@@ -82,7 +82,10 @@ def _broken(record: Record, values: Array) -> Array:
 def _fits(outcome: Outcome) -> Any:
     record = outcome.record
     names = [*record.outputs, *record.inputs]
-    titles = [f"{name} ({record.units[name]})" if record.units.get(name) else name for name in names]
+    titles = [
+        f"{name} ({record.units[name]})" if record.units.get(name) and name[-1] not in ")]" else name
+        for name in names
+    ]
     heights = [200 if name in record.outputs else 110 for name in names]
     figure = make_subplots(
         len(names),

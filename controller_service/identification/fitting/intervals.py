@@ -33,7 +33,7 @@ def interval(problem: Problem, fit: Fit, name: str) -> tuple[float, float]:
     _, error, threshold = _linear(problem, fit, name, shape, free)
     best = view.refine({name: shape})
     alike = [s for n, s in fit.model.items() if n not in (name, START) and s.integrating == shape.integrating]
-    guesses = [*shape.richer(), *shape.simpler(), *alike[:2]]
+    guesses = [*shape.richer(), *shape.simpler(), *shape.slower(problem.longest / 15), *alike[:2]]
     rivals = [view.refine({name: guess}, steps=12) for guess in guesses]
     # Akaike's milder price: a structure too weakly supported to be chosen may still be the true one.
     rival = min([best, *rivals], key=lambda trial: trial.deviance + 2 * len(trial.model[name].pack()))

@@ -24,7 +24,7 @@ def search(problem: Problem, known: Knowledge, start: Model) -> Fit:
     """A response that comes out with the wrong sign is held at zero, and the rest are fitted again."""
     inputs = list(problem.inputs)
     while True:
-        fit = _polish(problem, _sweep(problem, inputs, known, start))
+        fit = _polish(problem, _sweep(problem, inputs, known, start), known)
         wrong = [name for name in fit.model if fit.weights[name][0] * known.signs.get(name, 0) < 0]
         if not wrong:
             return fit
@@ -48,7 +48,7 @@ def _sweep(problem: Problem, inputs: list[str], known: Knowledge, start: Model) 
     return fit
 
 
-def _polish(problem: Problem, fit: Fit) -> Fit:
+def _polish(problem: Problem, fit: Fit, known: Knowledge) -> Fit:
     """The last fit leans towards the plain simulation error.
 
     Where a sensor has little white noise, the full weighting judges a model by its first few samples. No
@@ -58,6 +58,12 @@ def _polish(problem: Problem, fit: Fit) -> Fit:
     ease = 1 if integrates(fit.model) else min(GENTLE / learnt.short, 1)
     problem.assume(replace(learnt, short=learnt.short * ease, long=learnt.long * ease))
     fit = View(problem).refine(fit.model, steps=60)
+    # These errors are not independent, so only a far better fit may overturn a structure.
+    for name in [name for name in fit.model if name != START and ease < 0.1]:
+        without = View(problem).refine({other: s for other, s in fit.model.items() if other != name}, steps=1)
+        afresh = _improve(problem, without, name, known)
+        if afresh and afresh.deviance < fit.deviance - problem.size / 4:
+            fit = afresh
     problem.assume(learnt)
     return fit
 
@@ -117,7 +123,7 @@ def _guesses(view: View, name: str, current: Shape | None, known: Knowledge) -> 
         return guesses
     # A kink lies at every whole sample of dead time, and a descent can stick at one.
     shifted = [replace(current, delay=max(current.delay + by, 0)) for by in (-1, 1) if not current.instant]
-    return [*guesses, *shifted, *current.simpler(), *current.richer()]
+    return [*guesses, *shifted, *current.simpler(), *current.richer(), *current.slower(longest / 15)]
 
 
 def _best(view: View, name: str, shapes: list[Shape]) -> tuple[float, Shape]:

@@ -76,6 +76,13 @@ class Shape:
             return [Shape(self.delay + lags[-1] / 2, tuple(lags[:-1]), None, self.integrating)]
         return []
 
+    def slower(self, slow: float) -> list["Shape"]:
+        """First guesses in which a fast response is only the opening of a far slower one."""
+        if self.integrating or max(self.lags) > slow / 4:
+            return []
+        lags = (slow,) if self.instant else (slow, max(self.lags))
+        return [Shape(self.delay, lags, share * slow) for share in (-0.05, 0.2)]
+
     def richer(self) -> list["Shape"]:
         """First guesses with a second pole, and with a lead: an inverse response, an overshoot, a tail."""
         if self.lead is not None:

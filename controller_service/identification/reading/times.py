@@ -36,12 +36,9 @@ _SPREADSHEET_1970 = 25569  # days
 
 def _split(cell: str) -> tuple[str, re.Match[str] | None]:
     text = (cell if cell.isascii() else unicodedata.normalize("NFKC", cell)).lower()
-    text = (
-        re.sub(r"^(\d{8})[t _]?(\d\d)(\d\d)(\d\d)(?!\d)", r"\1 \2:\3:\4", text)
-        if ":" not in text[:14]
-        else text
-    )
-    text = re.sub(r"(?<=\d\d )(\d\d?)\.(\d\d)\.(\d\d)$", r"\1:\2:\3", text) if ":" not in text else text
+    if ":" not in text[:16]:  # 20240305T140000, 202403051400, 5.3.2024 14.00.00
+        text = _COMPACT.sub(lambda match: f"{match[1]} {match[2]}:{match[3]}:{match[4] or '00'}", text)
+        text = re.sub(r"(?<=\d\d )(\d\d?)\.(\d\d)\.(\d\d)$", r"\1:\2:\3", text)
     clock = _CLOCK.search(text)
     return (f"{text[: clock.start()]} {text[clock.end() :]}" if clock else text).strip(), clock
 
