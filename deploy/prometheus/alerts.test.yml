@@ -1,0 +1,283 @@
+# Run with: promtool test rules alerts.test.yml
+# A check that lists no alerts expects none.
+rule_files: [alerts.yml]
+evaluation_interval: 1m
+
+tests:
+  - name: A controller stops answering; one lost scrape and another job do not count
+    interval: 1m
+    input_series:
+      - series: 'up{job="plantmpc", instance="kiln"}'
+        values: 1 0 1 1 0 0 0 1
+      - series: 'up{job="printer", instance="office"}'
+        values: 0x7
+    alert_rule_test:
+      - {eval_time: 1m, alertname: PlantmpcDown}
+      - {eval_time: 2m, alertname: PlantmpcDown}
+      - eval_time: 5m
+        alertname: PlantmpcDown
+        exp_alerts:
+          - exp_labels: {severity: critical, job: plantmpc, instance: kiln}
+            exp_annotations:
+              summary: "The controller at kiln does not answer."
+              runbook_url: docs/alerts.md#plantmpcdown
+      - {eval_time: 7m, alertname: PlantmpcDown}
+      - {eval_time: 7m, alertname: PlantmpcNotScraped}
+
+  - name: A pod vanishes
+    interval: 1m
+    input_series:
+      - series: 'up{job="plantmpc", instance="kiln"}'
+        values: 1 1 stale
+      - series: 'up{job="plantmpc", instance="dryer"}'
+        values: 1x60
+    alert_rule_test:
+      - {eval_time: 1m, alertname: PlantmpcDown}
+      - eval_time: 60m
+        alertname: PlantmpcDown
+        exp_alerts:
+          - exp_labels: {severity: critical, job: plantmpc, instance: kiln}
+            exp_annotations:
+              summary: "The controller at kiln does not answer."
+              runbook_url: docs/alerts.md#plantmpcdown
+
+  - name: The job has another name
+    interval: 1m
+    input_series:
+      - series: 'up{job="pods", instance="kiln"}'
+        values: 1x9
+    alert_rule_test:
+      - eval_time: 6m
+        alertname: PlantmpcNotScraped
+        exp_alerts:
+          - exp_labels: {severity: warning, job: plantmpc}
+            exp_annotations:
+              summary: "Prometheus knows no controller under the job name plantmpc."
+              runbook_url: docs/alerts.md#plantmpcnotscraped
+
+  - name: The loop stalls
+    interval: 1m
+    input_series:
+      - series: 'plantmpc_loop_turning{controller="kiln"}'
+        values: 1 1 0 0 1
+    alert_rule_test:
+      - {eval_time: 1m, alertname: PlantmpcLoopStalled}
+      - eval_time: 3m
+        alertname: PlantmpcLoopStalled
+        exp_alerts:
+          - exp_labels: {severity: critical, controller: kiln}
+            exp_annotations:
+              summary: "kiln answers, but its cycles have stopped."
+              runbook_url: docs/alerts.md#plantmpcloopstalled
+      - {eval_time: 4m, alertname: PlantmpcLoopStalled}
+
+  - name: The link is lost, after a slow start
+    interval: 1m
+    input_series:
+      - series: 'plantmpc_link_up{controller="kiln"}'
+        values: 0 0 0 1 0 0 1
+      - series: 'plantmpc_cycles_total{controller="kiln"}'
+        values: 0 0 0 1 2 3 4
+    alert_rule_test:
+      - {eval_time: 2m, alertname: PlantmpcLinkLost}
+      - eval_time: 5m
+        alertname: PlantmpcLinkLost
+        exp_alerts:
+          - exp_labels: {severity: critical, controller: kiln}
+            exp_annotations:
+              summary: "kiln has no contact with the DCS."
+              runbook_url: docs/alerts.md#plantmpclinklost
+      - {eval_time: 6m, alertname: PlantmpcLinkLost}
+
+  - name: A shed that nobody answers for half an hour
+    interval: 1m
+    input_series:
+      - series: 'plantmpc_sheds_total{controller="kiln", cause="link_lost"}'
+        values: 0x4 1x40
+      - series: 'plantmpc_sheds_total{controller="kiln", cause="late"}'
+        values: 2x45
+      - series: 'plantmpc_requested_mode{controller="kiln", mode="control"}'
+        values: 1x45
+      - series: 'plantmpc_mode{controller="kiln", mode="control"}'
+        values: 1x4 0x29 1x10
+    alert_rule_test:
+      - {eval_time: 4m, alertname: PlantmpcShed}
+      - eval_time: 5m
+        alertname: PlantmpcShed
+        exp_alerts:
+          - exp_labels: {severity: critical, controller: kiln, cause: link_lost}
+            exp_annotations:
+              summary: "kiln gave control back to the DCS: link_lost."
+              runbook_url: docs/alerts.md#plantmpcshed
+      - {eval_time: 21m, alertname: PlantmpcShed}
+      - {eval_time: 19m, alertname: PlantmpcOutOfControl}
+      - eval_time: 21m
+        alertname: PlantmpcOutOfControl
+        exp_alerts:
+          - exp_labels: {severity: warning, controller: kiln, mode: control}
+            exp_annotations:
+              summary: "kiln was asked to control, and does not."
+              runbook_url: docs/alerts.md#plantmpcoutofcontrol
+      - {eval_time: 35m, alertname: PlantmpcOutOfControl}
+
+  - name: A restart ends control; that of an idle controller does not count
+    interval: 1m
+    input_series:
+      - series: 'plantmpc_cycles_total{controller="kiln"}'
+        values: 10+1x4 0+1x9
+      - series: 'plantmpc_mode{controller="kiln", mode="control"}'
+        values: 1x4 0x4 1x4
+      - series: 'plantmpc_sheds_total{controller="kiln", cause="late"}'
+        values: 2x4 0x9
+      - series: 'plantmpc_cycles_total{controller="dryer"}'
+        values: 10+1x4 0+1x9
+      - series: 'plantmpc_mode{controller="dryer", mode="control"}'
+        values: 0x14
+    alert_rule_test:
+      - {eval_time: 4m, alertname: PlantmpcRestarted}
+      - eval_time: 6m
+        alertname: PlantmpcRestarted
+        exp_alerts:
+          - exp_labels: {severity: critical, controller: kiln}
+            exp_annotations:
+              summary: "kiln has restarted, and is no longer in control."
+              runbook_url: docs/alerts.md#plantmpcrestarted
+      - {eval_time: 6m, alertname: PlantmpcShed}
+      - {eval_time: 10m, alertname: PlantmpcRestarted}
+
+  - name: One cycle is missed, and later one is late
+    interval: 1m
+    input_series:
+      - series: 'plantmpc_missed_cycles_total{controller="kiln"}'
+        values: 0x4 1x30
+      - series: 'plantmpc_late_cycles_total{controller="kiln"}'
+        values: 0x29 1x5
+    alert_rule_test:
+      - {eval_time: 4m, alertname: PlantmpcMissedCycles}
+      - eval_time: 5m
+        alertname: PlantmpcMissedCycles
+        exp_alerts:
+          - exp_labels: {severity: warning, controller: kiln}
+            exp_annotations:
+              summary: "kiln has missed cycles, or ended them too late."
+              runbook_url: docs/alerts.md#plantmpcmissedcycles
+      - {eval_time: 25m, alertname: PlantmpcMissedCycles}
+      - eval_time: 30m
+        alertname: PlantmpcMissedCycles
+        exp_alerts:
+          - exp_labels: {severity: warning, controller: kiln}
+            exp_annotations:
+              summary: "kiln has missed cycles, or ended them too late."
+              runbook_url: docs/alerts.md#plantmpcmissedcycles
+
+  - name: The solver fails
+    interval: 1m
+    input_series:
+      - series: 'plantmpc_solver_failures_total{controller="kiln"}'
+        values: 0x4 1x20
+    alert_rule_test:
+      - {eval_time: 4m, alertname: PlantmpcSolverFailing}
+      - eval_time: 5m
+        alertname: PlantmpcSolverFailing
+        exp_alerts:
+          - exp_labels: {severity: warning, controller: kiln}
+            exp_annotations:
+              summary: "kiln has had cycles in which no plan was found."
+              runbook_url: docs/alerts.md#plantmpcsolverfailing
+      - {eval_time: 21m, alertname: PlantmpcSolverFailing}
+
+  - name: A mask outlasts its time
+    interval: 1m
+    input_series:
+      - series: 'plantmpc_condition{controller="kiln", code="masked", variable="lime"}'
+        values: 1x4 stale
+      - series: 'plantmpc_condition{controller="kiln", code="masked_too_long", variable="lime"}'
+        values: _x5 1 1 stale
+    alert_rule_test:
+      - {eval_time: 4m, alertname: PlantmpcMaskedTooLong}
+      - eval_time: 5m
+        alertname: PlantmpcMaskedTooLong
+        exp_alerts:
+          - exp_labels: {severity: warning, controller: kiln, code: masked_too_long, variable: lime}
+            exp_annotations:
+              summary: "kiln: lime has been masked for too long."
+              runbook_url: docs/alerts.md#plantmpcmaskedtoolong
+      - {eval_time: 7m, alertname: PlantmpcMaskedTooLong}
+
+  - name: A sensor dies; a loop that the operator took does not count
+    interval: 1m
+    input_series:
+      - series: 'plantmpc_condition{controller="kiln", code="reading_lost", variable="lime"}'
+        values: 1x9
+      - series: 'plantmpc_condition{controller="kiln", code="local", variable="fuel"}'
+        values: 1x9
+    alert_rule_test:
+      - {eval_time: 4m, alertname: PlantmpcVariableLost}
+      - eval_time: 5m
+        alertname: PlantmpcVariableLost
+        exp_alerts:
+          - exp_labels: {severity: warning, controller: kiln, code: reading_lost, variable: lime}
+            exp_annotations:
+              summary: "kiln does without lime: reading_lost."
+              runbook_url: docs/alerts.md#plantmpcvariablelost
+
+  - name: A limit is given up, briefly and then for good
+    interval: 1m
+    input_series:
+      - series: 'plantmpc_condition{controller="kiln", code="limit_given_up", variable="oxygen"}'
+        values: 1x3 stale 1x15
+    alert_rule_test:
+      - {eval_time: 12m, alertname: PlantmpcLimitGivenUp}
+      - eval_time: 15m
+        alertname: PlantmpcLimitGivenUp
+        exp_alerts:
+          - exp_labels: {severity: warning, controller: kiln, code: limit_given_up, variable: oxygen}
+            exp_annotations:
+              summary: "kiln cannot hold a limit of oxygen."
+              runbook_url: docs/alerts.md#plantmpclimitgivenup
+
+  - name: The model drifts
+    interval: 1m
+    input_series:
+      - series: 'plantmpc_condition{controller="kiln", code="model_drifting", variable="lime"}'
+        values: 1x35
+    alert_rule_test:
+      - {eval_time: 29m, alertname: PlantmpcModelDrifting}
+      - eval_time: 30m
+        alertname: PlantmpcModelDrifting
+        exp_alerts:
+          - exp_labels: {severity: warning, controller: kiln, code: model_drifting, variable: lime}
+            exp_annotations:
+              summary: "kiln: lime keeps differing from the model."
+              runbook_url: docs/alerts.md#plantmpcmodeldrifting
+
+  - name: The disk fails
+    interval: 1m
+    input_series:
+      - series: 'plantmpc_storage_failing{controller="kiln"}'
+        values: 0 1 1 0
+    alert_rule_test:
+      - {eval_time: 1m, alertname: PlantmpcStorageFailing}
+      - eval_time: 2m
+        alertname: PlantmpcStorageFailing
+        exp_alerts:
+          - exp_labels: {severity: warning, controller: kiln}
+            exp_annotations:
+              summary: "kiln cannot store its history or the operators' entries."
+              runbook_url: docs/alerts.md#plantmpcstoragefailing
+      - {eval_time: 3m, alertname: PlantmpcStorageFailing}
+
+  - name: The certificate ends in 30 days and 5 minutes
+    interval: 1m
+    input_series:
+      - series: 'plantmpc_certificate_expiry_timestamp_seconds{controller="kiln"}'
+        values: 2592300x9
+    alert_rule_test:
+      - {eval_time: 4m, alertname: PlantmpcCertificateExpiring}
+      - eval_time: 6m
+        alertname: PlantmpcCertificateExpiring
+        exp_alerts:
+          - exp_labels: {severity: warning, controller: kiln}
+            exp_annotations:
+              summary: "The certificate of kiln has 30 days left."
+              runbook_url: docs/alerts.md#plantmpccertificateexpiring

@@ -1,0 +1,125 @@
+# Critical: the DCS has the loops, or soon will. Warning: control carries on, but someone should look.
+groups:
+  - name: plantmpc
+    rules:
+      # A target that is discovered, as on Kubernetes, vanishes with its pod and is never seen to be down.
+      - alert: PlantmpcDown
+        expr: >-
+          group by (job, instance) (last_over_time(up{job="plantmpc"}[1d]))
+          unless on (job, instance) up{job="plantmpc"} == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The controller at {{ $labels.instance }} does not answer."
+          runbook_url: docs/alerts.md#plantmpcdown
+
+      - alert: PlantmpcNotScraped
+        expr: absent(up{job="plantmpc"})
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Prometheus knows no controller under the job name plantmpc.
+          runbook_url: docs/alerts.md#plantmpcnotscraped
+
+      - alert: PlantmpcLoopStalled
+        expr: plantmpc_loop_turning == 0
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.controller }} answers, but its cycles have stopped."
+          runbook_url: docs/alerts.md#plantmpcloopstalled
+
+      # Before its first cycle a controller may be watching for another's heartbeat, for over a sample time.
+      - alert: PlantmpcLinkLost
+        expr: plantmpc_link_up == 0 and plantmpc_cycles_total > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.controller }} has no contact with the DCS."
+          runbook_url: docs/alerts.md#plantmpclinklost
+
+      - alert: PlantmpcShed
+        expr: increase(plantmpc_sheds_total[15m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.controller }} gave control back to the DCS: {{ $labels.cause }}."
+          runbook_url: docs/alerts.md#plantmpcshed
+
+      # A restart can be over before PlantmpcDown fires, and it ends in mode off.
+      - alert: PlantmpcRestarted
+        expr: >-
+          resets(plantmpc_cycles_total[15m]) > 0
+          and ignoring (mode) max_over_time(plantmpc_mode{mode="control"}[15m]) == 1
+          unless ignoring (mode) plantmpc_mode{mode="control"} == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.controller }} has restarted, and is no longer in control."
+          runbook_url: docs/alerts.md#plantmpcrestarted
+
+      - alert: PlantmpcOutOfControl
+        expr: plantmpc_requested_mode{mode="control"} == 1 and plantmpc_mode{mode="control"} == 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.controller }} was asked to control, and does not."
+          runbook_url: docs/alerts.md#plantmpcoutofcontrol
+
+      - alert: PlantmpcMissedCycles
+        expr: increase(plantmpc_missed_cycles_total[15m]) + increase(plantmpc_late_cycles_total[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.controller }} has missed cycles, or ended them too late."
+          runbook_url: docs/alerts.md#plantmpcmissedcycles
+
+      - alert: PlantmpcSolverFailing
+        expr: increase(plantmpc_solver_failures_total[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.controller }} has had cycles in which no plan was found."
+          runbook_url: docs/alerts.md#plantmpcsolverfailing
+
+      - alert: PlantmpcMaskedTooLong
+        expr: plantmpc_condition{code="masked_too_long"} == 1
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.controller }}: {{ $labels.variable }} has been masked for too long."
+          runbook_url: docs/alerts.md#plantmpcmaskedtoolong
+
+      - alert: PlantmpcVariableLost
+        expr: plantmpc_condition{code=~"reading_lost|disturbance_lost|bad_readback|readback_mismatch"} == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.controller }} does without {{ $labels.variable }}: {{ $labels.code }}."
+          runbook_url: docs/alerts.md#plantmpcvariablelost
+
+      - alert: PlantmpcLimitGivenUp
+        expr: plantmpc_condition{code="limit_given_up"} == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.controller }} cannot hold a limit of {{ $labels.variable }}."
+          runbook_url: docs/alerts.md#plantmpclimitgivenup
+
+      - alert: PlantmpcModelDrifting
+        expr: plantmpc_condition{code="model_drifting"} == 1
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.controller }}: {{ $labels.variable }} keeps differing from the model."
+          runbook_url: docs/alerts.md#plantmpcmodeldrifting
+
+      - alert: PlantmpcStorageFailing
+        expr: plantmpc_storage_failing == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.controller }} cannot store its history or the operators' entries."
+          runbook_url: docs/alerts.md#plantmpcstoragefailing
+
+      - alert: PlantmpcCertificateExpiring
+        expr: (plantmpc_certificate_expiry_timestamp_seconds - time()) / 86400 < 30
+        labels: {severity: warning}
+        annotations:
+          summary: 'The certificate of {{ $labels.controller }} has {{ $value | printf "%.0f" }} days left.'
+          runbook_url: docs/alerts.md#plantmpccertificateexpiring
