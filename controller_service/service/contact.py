@@ -22,6 +22,8 @@ class Contact:
         self.read_ok = self.ever_read = False
         self._sent: dict[str, float] = {}
         self._faults: list[Condition] = []  # of the last write, for the next step
+        # Until a write succeeds; or else a link that breaks at every write would never use up its grace.
+        self._unconfirmed: list[Condition] = []
         self._holding = False  # the DCS may believe that we are in control
         self._connecting: asyncio.Task[None] | None = None
 
@@ -32,7 +34,7 @@ class Contact:
             raise error
 
     async def read(self) -> tuple[dict[str, Any], list[Condition]]:
-        faults, sent, self._faults, self._sent = self._faults, self._sent, [], {}
+        faults, sent, self._faults, self._sent = self._unconfirmed + self._faults, self._sent, [], {}
         readings: dict[str, Any] = {}
         if not self.problem:
             try:
@@ -58,10 +60,11 @@ class Contact:
         try:
             self._sent, refused = await self.link.write(cycle.writes, allowed, cycle.reports)
         except LinkError as error:
-            self._faults.append(Condition("write_failed", detail=str(error)))
+            self._unconfirmed = [Condition("write_failed", detail=str(error))]
             self._lost(error)
             self._reconnect()
             return {}
+        self._unconfirmed = []
         if cycle.mode is not Mode.CONTROL and not refused.keys() & {"dcs.enable", "dcs.in_control"}:
             self._holding = False
         for key, why in refused.items():

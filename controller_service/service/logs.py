@@ -52,7 +52,7 @@ def to_standard_error(level: str) -> Iterator[None]:
     terminal = sys.stderr.isatty()
     stamp = structlog.processors.TimeStamper("%H:%M:%S" if terminal else "iso", utc=not terminal)
     render = (
-        structlog.dev.ConsoleRenderer(sort_keys=False, repr_native_str=True, pad_event_to=0)
+        structlog.dev.ConsoleRenderer(sort_keys=False, pad_event_to=0)
         if terminal
         else structlog.processors.JSONRenderer()
     )

@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 from typing import Any, TypeVar
@@ -77,6 +78,7 @@ class Service:
         self._worker = Worker()
         self._published, self._stopping, self._cycling = asyncio.Event(), asyncio.Event(), asyncio.Lock()
         self._alive_until, self._late, self._closed = math.inf, "", False
+        self._called_off = False  # a person ended control during this step, so its moves stay unwritten
 
     # How it stands.
 
@@ -161,6 +163,7 @@ class Service:
         """
         if name not in COMMANDS:
             raise InputError(f"{name!r} is not a command; choose from {', '.join(COMMANDS)}")
+        self._called_off |= name == "request" and arguments.get("mode") in ("off", "advise")
         result, stored = await self._between_steps(
             lambda: self._journal.command(user, name, self.resolve(arguments))
         )
@@ -261,13 +264,14 @@ class Service:
         if failure := self.store.failure:
             faults.append(Condition("storage_failing", detail=failure))
 
-        elapsed = pace.take(read)
+        elapsed, self._called_off = pace.take(read), False
         latest = await self._step(lambda: self._journal.step(readings, elapsed, faults, read))
         solved, sent = clock(), {}
         late = bool(readings) and solved - began > pace.allowance
         self._late = f"after {solved - began:.3g} s" if late else ""
         if readings and not late:
-            sent = await self._contact.write(latest.cycle)
+            cycle = replace(latest.cycle, writes={}) if self._called_off else latest.cycle
+            sent = await self._contact.write(cycle)
             metrics.observe("write_duration", clock() - solved)
         metrics.observe("cycle_duration", clock() - began)
 

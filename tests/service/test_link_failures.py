@@ -96,9 +96,15 @@ async def test_a_link_cut_between_two_chunks_of_a_write(plant, file, monkeypatch
         assert not codes(await rig.step())
 
         # A link that lets reads through and breaks at every write is no better than none.
-        plant.on_write = lambda _: wire.cut()
-        assert (await rig.until(lambda cycle: cycle.shed, 5)).shed in ("write_failed", "link_lost")
+        plant.on_write = lambda _: (wire.flowing.clear(), wire.cut())
+        await rig.step()
+        assert codes(await rig.step()) == {"link_lost", "write_failed"}
+        wire.flowing.set()
+        await until(lambda: rig.service.connected)
+        assert codes(await rig.step()) == {"write_failed"}
+        assert (await rig.step(2)).shed == "link_lost"
         plant.on_write = None
+        wire.flowing.set()
         await until(lambda: rig.service.connected)
         assert (await rig.step(3)).mode == "off"
         assert (plant.dcs.enabled, plant.dcs.in_control) == (False, False)

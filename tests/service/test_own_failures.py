@@ -3,12 +3,14 @@
 import asyncio
 import threading
 import time
+from datetime import UTC, datetime, timedelta
 
 import pytest
 
 from controller_service import Controller
 from controller_service.errors import RunError
 from controller_service.offline.replay import Replay
+from controller_service.opcua import Link
 from controller_service.service import NotStored, Service, pace
 from controller_service.service import service as service_module
 from controller_service.store import writer
@@ -42,6 +44,44 @@ async def test_a_late_result_is_never_written(plant, file, monkeypatch):
         assert cycle.time - late.time >= 52 * 60
         assert metric(rig.service, "missed_cycles_total") >= 51
         assert (plant.written("RSP", mark), plant.dcs.enabled) == ([], False)
+
+
+@shared_loop
+async def test_a_service_that_was_held_up_sheds_when_it_wakes(plant, file, monkeypatch):
+    monkeypatch.setattr(pace, "FLOOR", 1.0)
+    async with running(file, plant.url, speed=3000) as rig:
+        await rig.control()
+        await asyncio.sleep(1.1)
+        cycle = await rig.step()
+        assert (cycle.shed, cycle.writes) == ("late", {})
+        assert "held up" in cycle.reason
+
+
+@shared_loop
+async def test_off_during_a_step_stops_that_steps_moves(plant, file, monkeypatch):
+    stepping, released = threading.Event(), threading.Event()
+    async with running(file, plant.url) as rig:
+        await rig.control()
+        mark = len(plant.writes)
+        before_next_step(monkeypatch, lambda: stepping.set() or released.wait(60))
+        step = asyncio.create_task(rig.step())
+        await until(stepping.is_set)
+        off = asyncio.create_task(rig.ask("request", mode="off"))
+        await asyncio.sleep(0)
+        released.set()
+        await off
+        assert (await step).writes
+        assert ((await rig.step()).mode, plant.written("RSP", mark)) == ("off", [])
+
+
+@shared_loop
+async def test_a_certificate_near_its_end_is_announced(plant, file, monkeypatch):
+    async with running(file, plant.url) as rig:
+        for days, expected in ((31, set()), (29, {"certificate_expiring"})):
+            ends = datetime.now(UTC) + timedelta(days)
+            monkeypatch.setattr(Link, "certificate_expiry", ends)
+            assert codes(await rig.step()) == expected
+            assert metric(rig.service, "certificate_expiry_timestamp_seconds") == ends.timestamp()
 
 
 @shared_loop

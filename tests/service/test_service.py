@@ -16,8 +16,8 @@ from tests.tools import require
 
 @shared_loop
 async def test_pm6_holds_its_grade_through_a_sheet_break_with_a_speed_change(tmp_path):
-    # With noise and the model's errors, but no drift in the stock: a blind scanner cannot see that.
-    async with Plant("pm6", drift=0) as plant, running(example(tmp_path, "pm6"), plant.url) as rig:
+    # A quarter of the usual drift: in full, it alone moves the weight by about 1 % while nothing can see it.
+    async with Plant("pm6", drift=0.25) as plant, running(example(tmp_path, "pm6"), plant.url) as rig:
         await rig.control()
         await rig.step(60)
         await plant.set("sheet_break", True)
@@ -28,11 +28,13 @@ async def test_pm6_holds_its_grade_through_a_sheet_break_with_a_speed_change(tmp
 
         false_ash = plant.dcs.readings()["ash"] - plant.dcs.true_values()["ash"]
         assert false_ash > 1.5
+        assert plant.dcs.true_values()["ash"] == pytest.approx(30, abs=0.5)
         for _ in range(60):  # from the sheet's return until the false reading has long faded
             true = plant.dcs.true_values()
             assert true["basis_weight"] == pytest.approx(56, rel=0.01)
-            assert true["ash"] == pytest.approx(30, abs=0.5)
+            assert true["ash"] > 29.5  # believing a high reading would drive it down
             cycle = await rig.step()
+        assert true["ash"] == pytest.approx(30, abs=0.5)
         assert (cycle.mode, cycle.cvs["ash"].status) == ("control", "good")
 
 
