@@ -26,7 +26,7 @@ class Latest(NamedTuple):
 class Journal:
     def __init__(self, controller: Controller, store: Store, speed: float, changed: bool) -> None:
         """Brings back the checkpoint. `changed` says that the controller file is not that of the last run."""
-        self._controller, self._store = controller, store
+        self._controller, self._store, self._speed = controller, store, speed
         self.latest: Latest | None = None
         self.sound = True  # false in a step, and after one that raised: that state must not be stored
         self.notices = ["The controller file has changed since the last run."] * changed
@@ -35,7 +35,7 @@ class Journal:
             self.notices += self._restore(
                 checkpoint, (now - checkpoint.wall) * speed if speed < math.inf else 0
             )
-        self.start_time = controller._supervisor.time
+        self._carried_on, self.start_time = checkpoint is not None, controller._supervisor.time
         # Starts that end before their first cycle must not hold back the schedule, however many there are.
         self._start_wall = (
             checkpoint.wall + (self.start_time - checkpoint.time) / speed if checkpoint else now
@@ -49,6 +49,17 @@ class Journal:
         self.standing = audit.Standing.of(controller)
         notes = [Change(now, audit.SERVICE, "notice", note=notice) for notice in self.notices]
         self._commit([Change(now, audit.SERVICE, "start"), *notes])
+
+    def catch_up(self) -> None:
+        """Just before the first step. Starting and connecting took time, which a brought-back schedule must count."""
+        if not self._carried_on or self._speed == math.inf:
+            return
+        controller, before = self._controller, self.start_time
+        controller.restore(self.state(), downtime=(time.time() - self._start_wall) * self._speed)
+        controller.request(self.standing.requested)  # a request made meanwhile stands
+        self.start_time, self.standing = controller._supervisor.time, audit.Standing.of(controller)
+        self._start_wall += (self.start_time - before) / self._speed
+        self._snapshot, self._saved, self._commands = controller.save(), None, []
 
     def step(self, readings: dict[str, Any], elapsed: int, faults: list[Condition], read_at: float) -> Latest:
         """Call `record` once the moves are on their way, so that they do not wait for the bookkeeping."""

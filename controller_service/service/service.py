@@ -114,6 +114,11 @@ class Service:
         """The plant was read in the last cycle."""
         return self.turning and self._contact.read_ok and self.latest is not None
 
+    @property
+    def requested(self) -> str:
+        """The mode last asked for, even if no step has seen it yet."""
+        return self._journal.standing.requested
+
     def scheduled(self) -> list[Entry]:
         return list(self._journal.standing.entries.values())
 
@@ -238,6 +243,7 @@ class Service:
     async def _turn(self, cycles: int | None, between: Hook | None) -> None:
         pace, contact = self._pace, self._contact
         await contact.start()
+        await self._step(self._journal.catch_up)
         pace.due = time.monotonic()
         self._expect_a_cycle()
         while self.metrics.cycles != cycles:

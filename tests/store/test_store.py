@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from controller_service.errors import InputError
+from controller_service.offline.replay import Replay
 from controller_service.service import journal
 from controller_service.store import Reader, find_folder
 from controller_service.supervision.conditions import Condition
@@ -98,8 +99,16 @@ def test_the_schedule_keeps_to_the_clock_however_often_a_start_fails(recording, 
     for seconds in range(50, 601, 50):  # each sooner than a sample after the last
         monkeypatch.setattr(time, "time", lambda seconds=seconds: stopped + seconds)
         with recording.running(speed=1):
-            recording.step(seconds // 600)
-    assert recording.cycles[-1].time == 600
+            pass
+    with recording.running(speed=1):
+        recording.ask("request", mode="control")
+        monkeypatch.setattr(time, "time", lambda: stopped + 720)  # a slow first connection
+        recording.journal.catch_up()
+        recording.step()
+    assert (recording.cycles[-1].time, recording.cycles[-1].mode) == (720, "control")
+    replay = Replay(recording.file, Reader(recording.folder))
+    assert [cycle.time for _, cycle in replay.cycles()] == [0, 720]
+    assert replay.differing == 0
 
 
 def test_a_folder_that_is_not_ours_to_use_is_refused_and_left_alone(recording):
