@@ -1,5 +1,6 @@
 """The scenario file: a plant, and what happens to it and to the controller at given times."""
 
+import unicodedata
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -55,8 +56,8 @@ def _two_times(value: object) -> object:
 
 def _one_line(text: str) -> str:
     text = " ".join(text.split())
-    if not text.isprintable():
-        raise ValueError("holds a character that cannot be printed; remove it")
+    if any(unicodedata.category(letter) == "Cc" for letter in text):
+        raise ValueError("holds a control character; remove it")
     return text
 
 

@@ -97,7 +97,7 @@ def test_the_closed_form_is_where_algorithm_1_ends():
         x, P = A @ x + B @ u, A @ (P - K @ C @ P) @ A.T + 1e-6 * np.eye(4)
 
 
-def test_the_tuned_pm6_controller_makes_less_off_specification_paper_in_a_grade_change():
-    means = study("pm6/study", "tuned", "grade-change", seeds=2).means(WHOLE)
+def test_the_pm6_controller_makes_less_off_specification_paper_in_a_grade_change():
+    means = study("pm6/study", "../controller", "grade-change", seeds=2).means(WHOLE)
     ours, pi = (s.cvs["basis_weight"].off_spec + s.cvs["ash"].off_spec for s in means.values())
     assert ours < pi / 2
