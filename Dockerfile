@@ -3,10 +3,14 @@ WORKDIR /src
 COPY pyproject.toml constraints.txt README.md LICENSE ./
 COPY controller_service controller_service
 COPY plant_simulators plant_simulators
-# The final image takes this folder alone.
+# Headers and test suites are never used, and CasADi's wheel holds each library under up to three names.
 RUN python -m venv --without-pip /opt/plantmpc \
     && python -m pip --python /opt/plantmpc/bin/python install \
-        --no-cache-dir --only-binary :all: --constraint constraints.txt .
+        --no-cache-dir --only-binary :all: --constraint constraints.txt . \
+    && rm -rf /opt/plantmpc/lib/python*/site-packages/casadi/include \
+        /opt/plantmpc/lib/python*/site-packages/casadi/*.a \
+        /opt/plantmpc/lib/python*/site-packages/scipy/*/tests \
+    && hardlink --ignore-time --minimum-size 100KiB /opt/plantmpc
 
 FROM python:3.11.15-slim-bookworm
 # A new volume takes its owner from the folder that it covers.

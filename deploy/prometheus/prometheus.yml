@@ -1,6 +1,6 @@
 global:
-  scrape_interval: 5s  # the simulated plants are sped up; 15s suits a real one
-  evaluation_interval: 5s
+  scrape_interval: 2s  # the simulated plants are sped up; 15s suits a real one
+  evaluation_interval: 2s
 
 rule_files:
   - alerts.yml

@@ -35,5 +35,12 @@ def test_the_install_steps_give_a_whole_product(tmp_path):
     assert not [path for path in wanted if not (installed / path).exists()]
 
     shutil.rmtree(source)
-    demo = ["demo", "--cycles", 20, "--speed", "inf", "--http", "127.0.0.1:0"]
-    assert "20 cycles" in tool(str(target / "bin/plantmpc"), *demo, cwd=away, env=clean).stdout
+
+    def plantmpc(line):
+        return tool(str(target / "bin/plantmpc"), *line.split(), cwd=away, env=clean).stdout
+
+    assert "20 cycles" in plantmpc("demo --cycles 20 --speed inf --http 127.0.0.1:0")
+    # IPOPT and the reports load files that the demo does not.
+    plantmpc("init reactor .")
+    plantmpc("simulate nlp.toml case1.toml --report report.html")
+    assert (away / "report.html").stat().st_size > 1e6

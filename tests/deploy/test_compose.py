@@ -10,7 +10,7 @@ PINNED = re.compile(r"[a-z]+(/[a-z]+)?:v?\d+\.\d+\.\d+(-[a-z-]+)?")
 
 
 def test_compose_accepts_the_file():
-    assert tool("docker-compose", "config", "--services", cwd=ROOT).stdout.split().count("grafana") == 1
+    assert set(tool("docker-compose", "config", "--services", cwd=ROOT).stdout.split()) == SERVICES.keys()
 
 
 @pytest.mark.parametrize("name", SERVICES)

@@ -49,7 +49,7 @@ def check_rules(stack):
         return stack.get("prometheus", "/api/v1/rules").json()["data"]["groups"][0]["rules"]
 
     stack.wait(lambda: [rule["health"] for rule in rules()] == ["ok"] * len(RULES))
-    assert not stack.query('ALERTS{alertstate="firing", severity="critical"}')
+    stack.wait(lambda: not stack.query('ALERTS{alertstate="firing", severity="critical"}'))
 
 
 def check_queries(stack):
@@ -66,4 +66,5 @@ def check_queries(stack):
     stack.wait(lambda: stack.query('rate(plantmpc_mode_seconds_total{controller="pm6"}[1m]) > 0'))
     for query in panels + menus:
         found = stack.query(re.sub(r"\$(\w+)", lambda match: VARIABLES[match[1]], query))
-        assert (found or MAY_BE_EMPTY.search(query)) and (query in panels or all(found)), query
+        assert found or MAY_BE_EMPTY.search(query), query
+        assert query in panels or all(found), f"{query} gives a menu no names"

@@ -7,4 +7,4 @@ datasources:
     url: http://prometheus:9090
     isDefault: true
     jsonData:
-      timeInterval: 5s  # the scrape interval
+      timeInterval: 2s  # the scrape interval
