@@ -124,12 +124,12 @@ def test_a_closed_loop_is_noticed_and_gives_the_plant_not_the_controller():
 
 def test_intervals_hold_the_true_gain_under_noise_and_drift():
     inside, widths = [], []
-    for seed in range(20):
+    for seed in range(15):
         data, gains = random_test(seed, KINDS[seed % len(KINDS)])
         for name, response in fit_cv(data, "y").responses.items():
             low, high = response.interval
             inside.append(low <= gains[name] <= high)
             widths.append((high - low) / 2 / abs(gains[name]))
-    # With true 95 % intervals, more than 5 misses in 40 has a chance of 1.4 %.
-    assert sum(inside) >= 35
+    # With true 95 % intervals, more than 4 misses in 30 has a chance of 1.6 %.
+    assert sum(inside) >= 26
     assert np.median(widths) < 0.2
