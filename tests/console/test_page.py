@@ -107,7 +107,7 @@ def change_grade(page, mill):
     page.get_by_label("Grade").select_option("sc52")
     button(page, "Preview").click()
     expect(page.locator("#proposal")).to_contain_text("basis_weight 52 g/m2")
-    expect(page.locator("#outcome tbody tr").first).to_have_text(re.compile(r"basis_weight[\d.]+ (min|s)"))
+    expect(page.locator("#outcome tbody tr").first).to_have_text(re.compile(r"basis_weight\W?[\d.]+ (min|s)"))
     assert drawn(page, 0, "Preview")[-1] == pytest.approx(52, abs=0.1)
     assert drawn(page, 0, "Plan")[-1] == pytest.approx(56, abs=0.1)
     assert mill.service.scheduled() == []

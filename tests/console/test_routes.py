@@ -10,6 +10,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from typer.testing import CliRunner
 
 from controller_service.cli.schedule import command
+from controller_service.console.routes import reading
 from controller_service.errors import InputError
 from controller_service.store import Store
 from tests.console.desk import PASSWORD, TOKEN, add_users, client
@@ -157,7 +158,8 @@ def test_probes_answer_to_any_host_name_without_a_login(column):
     )
 
 
-def test_before_the_first_cycle_it_is_alive_but_not_ready(serve):
+def test_before_the_first_cycle_it_is_alive_but_not_ready(serve, monkeypatch):
+    monkeypatch.setattr(reading, "FIRST_CYCLE", 0)
     with serve() as link, client(link) as api:
         assert [api.get(path).status_code for path in (f"{link}healthz", f"{link}readyz", "status")] == [
             200,

@@ -38,7 +38,8 @@ export function showHeader(trouble, age) {
   if (state.stale) set($("link"), "Unknown", "");
   else set($("link"), status.connected ? "Connected" : "Lost", status.connected ? "" : "alarm");
   const overdue = age > 2 + (1.5 * state.controller.sample_time) / (status.speed ?? Infinity);
-  set($("age"), duration(Math.floor(age)), state.stale ? "alarm" : overdue ? "warn" : "");
+  if (!status.connected) set($("age"), "No data", "alarm");
+  else set($("age"), duration(Math.floor(age)), state.stale ? "alarm" : overdue ? "warn" : "");
   set($("clock-label"), spedUp() ? "Plant time" : "Last cycle");
   set($("clock"), clock(status.time, true));
   say($("speed"), spedUp() ? `Sped up${status.speed ? ` × ${status.speed}` : ""}: not real time` : "");

@@ -52,7 +52,7 @@ function showView(view) {
 }
 
 function showCycle() {
-  for (const part of [showTables, showTrends, showModel, refreshPreview, loadTuning]) part();
+  for (const part of [showTables, showTrends, showModel, loadTuning]) part();
 }
 
 /** It comes from the preview process, which takes a moment to start. The page works without it. */
@@ -77,6 +77,7 @@ async function update() {
   else if (JSON.stringify(before.settings) !== JSON.stringify(status.settings)) showModel();
   showAudit();
   showSchedule();
+  refreshPreview();
 }
 
 function judge() {

@@ -11,6 +11,7 @@ const REFRESH = 1500; // ms, at least, between previews of the same entry
 const inputs = new Map();
 let proposal = null; // the body that was previewed, and that Confirm sends
 let refreshAt = Infinity;
+let previewedCycle = null;
 
 export function startSchedule() {
   for (const variable of [...ofKind("cv").filter((cv) => cv.has_setpoint), ...ofKind("dv")]) {
@@ -101,7 +102,7 @@ async function propose(event) {
 /** A preview that cannot be made is no reason to keep an operator from scheduling. */
 async function ask(body) {
   const began = performance.now();
-  refreshAt = Infinity;
+  [refreshAt, previewedCycle] = [Infinity, state.status.number];
   try {
     return await send("POST", "preview", body, 150);
   } catch (error) {
@@ -181,10 +182,10 @@ async function accept() {
   }
 }
 
-/** At each new cycle, so that an open preview starts from the present. */
+/** After a new cycle, so that an open preview starts from the present. */
 export async function refreshPreview() {
   const body = proposal;
-  if (!body || performance.now() < refreshAt) return;
+  if (!body || previewedCycle === state.status.number || performance.now() < refreshAt) return;
   const answer = await ask(body).catch((error) => (error.status === 422 ? { note: error.message } : null));
   if (answer && body === proposal) showPreview(answer);
 }

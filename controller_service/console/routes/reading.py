@@ -4,6 +4,7 @@ import asyncio
 import math
 import time
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import asdict
 from datetime import datetime
 from typing import Annotated, Any, TypeVar
@@ -18,6 +19,7 @@ from controller_service.service import Latest, Service
 from controller_service.supervision.schedule import Entry
 
 MAX_POINTS, MAX_NAMES, MAX_CHANGES = 600, 20, 500
+FIRST_CYCLE = 2.0  # seconds
 Names = Annotated[list[str], Query(alias="name", max_length=MAX_NAMES, description="A variable; repeats.")]
 Moment = Annotated[datetime | None, Query(description="ISO 8601, or Unix seconds.")]
 Result = TypeVar("Result")
@@ -55,8 +57,11 @@ async def controller(console: Console) -> answers.Controller:
 
 @router.get("/status")
 async def status(console: Console) -> answers.Status:
-    """The latest cycle. Before the first one, the answer is 503."""
+    """The latest cycle. If the first does not come within 2 s, the answer is 503."""
     service = console.service
+    if service.latest is None:
+        with suppress(TimeoutError):
+            await asyncio.wait_for(service.next_cycle(), FIRST_CYCLE)
     latest = _latest(service)
     if console.shown[0] is not latest:  # many pages ask for each cycle
         console.shown = latest, latest.cycle.to_dict(plan=False)
@@ -68,7 +73,7 @@ async def status(console: Console) -> answers.Status:
         connected=service.connected,
         speed=_finite(service.speed),
         started=console.started,
-        next_requested=service._journal.standing.requested,
+        next_requested=service.requested,
         settings={
             name: values | {side: _finite(values[side]) for side in ("low", "high")}
             for name, values in service.settings().items()
