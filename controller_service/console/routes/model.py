@@ -7,7 +7,7 @@ from fastapi import APIRouter, HTTPException, Query, Request, Response
 from controller_service.console import answers, bodies
 from controller_service.console.context import Console, Context, Engineer
 from controller_service.console.guard import address
-from controller_service.errors import RunError
+from controller_service.console.routes.reading import latest_cycle
 
 MAX_WAITING = 5
 router = APIRouter(tags=["Model"])
@@ -18,8 +18,7 @@ async def preview(console: Console, request: Request, body: bodies.NewEntry) -> 
     """What would happen in control if this entry were scheduled. It changes nothing."""
     service = console.service
     _admit(console, request)
-    if service.latest is None:
-        raise RunError("There is no estimate to start a preview from; wait for the first cycle.")
+    await latest_cycle(service)
     state, last = await service.snapshot()
     change = service.resolve(body.model_dump(exclude_defaults=True))
     return Response(await console.worker.ask("preview", state, last, change), media_type="application/json")

@@ -19,7 +19,7 @@ from controller_service.service import Latest, Service
 from controller_service.supervision.schedule import Entry
 
 MAX_POINTS, MAX_NAMES, MAX_CHANGES = 600, 20, 500
-FIRST_CYCLE = 2.0  # seconds
+FIRST_CYCLE = 2.5  # seconds
 Names = Annotated[list[str], Query(alias="name", max_length=MAX_NAMES, description="A variable; repeats.")]
 Moment = Annotated[datetime | None, Query(description="ISO 8601, or Unix seconds.")]
 Result = TypeVar("Result")
@@ -57,12 +57,9 @@ async def controller(console: Console) -> answers.Controller:
 
 @router.get("/status")
 async def status(console: Console) -> answers.Status:
-    """The latest cycle. If the first does not come within 2 s, the answer is 503."""
+    """The latest cycle. If the first does not come within 2.5 s, the answer is 503."""
     service = console.service
-    if service.latest is None:
-        with suppress(TimeoutError):
-            await asyncio.wait_for(service.next_cycle(), FIRST_CYCLE)
-    latest = _latest(service)
+    latest = await latest_cycle(service)
     if console.shown[0] is not latest:  # many pages ask for each cycle
         console.shown = latest, latest.cycle.to_dict(plan=False)
     return answers.Status(
@@ -91,7 +88,7 @@ async def schedule(console: Console) -> list[answers.Entry]:
 @router.get("/plan")
 async def plan(console: Console, names: Names) -> answers.Plan:
     """The latest cycle's plan."""
-    config, cycle = console.service.config, _latest(console.service).cycle
+    config, cycle = console.service.config, (await latest_cycle(console.service)).cycle
     for name in names:
         if name not in config.variables:
             raise InputError(f"{name!r} is not a variable; {suggest(name, config.variables)}")
@@ -147,7 +144,11 @@ async def _read(console: Context, query: Callable[[], Result]) -> Result:
         return await asyncio.to_thread(query)
 
 
-def _latest(service: Service) -> Latest:
+async def latest_cycle(service: Service) -> Latest:
+    """Someone who opens the link at once should not meet a refusal."""
+    if service.latest is None:
+        with suppress(TimeoutError):
+            await asyncio.wait_for(service.next_cycle(), FIRST_CYCLE)
     if service.latest is None:
         raise RunError("The service is starting, and has made no cycle yet.")
     return service.latest
