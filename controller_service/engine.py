@@ -46,7 +46,7 @@ class Engine:
 
 def _fingerprint(config: Config) -> str:
     """Changes whenever a saved estimate would no longer mean the same."""
-    shaping = {"__all__": {"nominal", "unit", "delay", "span", "limits"}}
+    shaping = {"__all__": {"nominal", "unit", "delay"}}
     parts = config.model_dump_json(
         include={
             "sample_time": True,
@@ -58,5 +58,8 @@ def _fingerprint(config: Config) -> str:
         },
         exclude={"model": {"file"}},
     )
+    spans = [variable.scale for variable in config.variables.values()]
     code = config.model.source if isinstance(config.model, PythonModel) else ""
-    return hashlib.sha256(f"{parts}{code}{config.tuning.prediction == 'fixed'}".encode()).hexdigest()[:16]
+    return hashlib.sha256(f"{parts}{spans}{code}{config.tuning.prediction == 'fixed'}".encode()).hexdigest()[
+        :16
+    ]

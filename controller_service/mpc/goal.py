@@ -2,7 +2,10 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from controller_service.models.model import Array
+from controller_service.models.steady import Scales
 
 
 class Goal(NamedTuple):
@@ -20,3 +23,27 @@ class Goal(NamedTuple):
     cv_on: Array
     setpoints: Array  # a row per predicted sample, or one row if none changes; NaN for a CV without
     dv_changes: Array | None  # expected, from the present values; a row per predicted sample
+
+
+class Room(NamedTuple):
+    """A goal's limits in spans, the low side first. The MVs' are measured from their present values."""
+
+    first: Array  # for the next move, [side, MV]
+    knots: Array  # at the end of each block, [side, block, MV]
+    rates: Array  # per sample, [side, MV]
+    cvs: Array  # [side, CV]
+
+    @staticmethod
+    def of(goal: Goal, scales: Scales, times: Array) -> "Room":
+        """`times` is a column: one sample, then the end of each block."""
+        rates = np.array((-goal.down, goal.up)) / scales.u
+        mvs = (np.array((goal.mv_low, goal.mv_high)) - goal.u) / scales.u
+        # Limits that are out of reach give way, so an MV outside them comes back at its move limit.
+        reach = np.minimum(np.maximum(mvs[:, None], times * rates[0]), times * rates[1])
+        cvs = np.where(goal.cv_on, (goal.cv_low, goal.cv_high), ((-np.inf,), (np.inf,))) / scales.y
+        return Room(reach[:, 0], reach[:, 1:], rates, cvs)
+
+
+def within(values: Array, sides: Array) -> Array:
+    """np.clip, at a third of its cost."""
+    return np.asarray(np.minimum(np.maximum(values, sides[0]), sides[1]))

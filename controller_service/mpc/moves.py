@@ -3,7 +3,7 @@
 import numpy as np
 
 from controller_service.models.model import Array, dense
-from controller_service.mpc.goal import Goal
+from controller_service.mpc.goal import Goal, Room
 from controller_service.mpc.prediction import Forecast
 from controller_service.mpc.qp import Program, Solvers
 from controller_service.mpc.response import Response
@@ -34,9 +34,9 @@ class Costs:
         self.pull = moving.T
         self.total_pull = moving.sum(axis=0)[:, None]
         # The first block's move limit is a plain bound.
-        self.differences = np.kron(steps[1:], np.eye(nu))
+        self._differences = np.kron(steps, np.eye(nu))
         rows = np.flatnonzero(np.tile(np.minimum(goal.up, goal.down) < np.inf, len(steps) - 1))
-        self.move_rows, self._movers = self.differences[rows], rows % nu
+        self.move_rows, self._movers = self._differences[nu + rows], rows % nu
         self._lengths = np.array(tuning.blocks)[1 + rows // nu]
 
         limited = np.flatnonzero(goal.cv_on & (np.isfinite(goal.cv_low) | np.isfinite(goal.cv_high)))
@@ -46,6 +46,10 @@ class Costs:
             times = np.unique(np.round(np.linspace(1, tuning.samples**0.6, count) ** (1 / 0.6))).astype(int)
         self.soft = ((times[:, None] - 1) * len(goal.cv_on) + limited).ravel()  # rows of S
         self.soft_weights = np.outer(np.diff(times, prepend=0), tuning.limit_weights[limited]).ravel()
+
+    def squared_moves(self, z: Array) -> float:
+        moves = self._differences.dot(z)
+        return float(moves.dot(moves))
 
     def move_limits(self, rates: Array) -> Array:
         """The bounds on `move_rows`, from those per sample."""
@@ -88,12 +92,10 @@ class MoveProblem:
         now: Array,
         reference: Array,
         targets: Targets | None,
-        bounds: Array,
-        rates: Array,
-        limits: Array,
+        room: Room,
     ) -> Array:
-        """`bounds` hold the knots, `rates` the moves per sample and `limits` the CVs; the low side first."""
-        costs, y = self._costs, forecast.y
+        """`now` holds the CVs' present estimates."""
+        costs, y, bounds, limits = self._costs, forecast.y, room.knots, room.cvs
         errors = costs.error_weights * (y - reference)
         if costs.rated:
             slopes = costs.rate_weights * np.diff(y, axis=0, prepend=now[None])
@@ -109,7 +111,7 @@ class MoveProblem:
             bounds[:, -1] = u[-1]
             limits = np.array((np.minimum(limits[0], targets.y), np.maximum(limits[1], targets.y)))
 
-        sides = [bounds.reshape(2, -1), costs.move_limits(rates)]
+        sides = [bounds.reshape(2, -1), costs.move_limits(room.rates)]
         if len(self._soft):
             sides.append(np.array([(limit - y).take(self._soft) for limit in limits]))
         both = np.concatenate(sides, axis=1)

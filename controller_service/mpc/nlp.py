@@ -6,6 +6,7 @@ import numpy as np
 from controller_service.models.model import Array
 from controller_service.models.steady import Scales
 from controller_service.models.traced import TracedModel
+from controller_service.mpc.goal import Room
 from controller_service.mpc.moves import Costs
 from controller_service.mpc.qp import FEASIBLE, SolverError
 
@@ -53,9 +54,9 @@ class NonlinearProblem:
         options = {"ipopt": ipopt, "print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
         self._solver = ca.nlpsol("nlp", "ipopt", problem, options)
 
-    def solve(self, guess: Array, known: list[Array], bounds: Array, rates: Array) -> Array:
-        low, high = bounds.reshape(2, -1)
-        slowest, fastest = self._costs.move_limits(rates)
+    def solve(self, guess: Array, known: list[Array], room: Room) -> Array:
+        low, high = room.knots.reshape(2, -1)
+        slowest, fastest = self._costs.move_limits(room.rates)
         parameters = np.concatenate([np.clip(part, -1e30, 1e30).ravel() for part in known])
         try:
             result = self._solver(x0=guess, p=parameters, lbx=low, ubx=high, lbg=slowest, ubg=fastest)

@@ -9,7 +9,7 @@ from controller_service.errors import InputError
 from controller_service.estimation.estimator import Estimate
 from controller_service.models.dynamics import Dynamics
 from controller_service.models.model import Array, Model
-from controller_service.mpc.goal import Goal
+from controller_service.mpc.goal import Goal, Room, within
 from controller_service.mpc.moves import Costs, MoveProblem
 from controller_service.mpc.prediction import Predictor
 from controller_service.mpc.qp import SolverError, Solvers
@@ -48,7 +48,7 @@ class Planner:
         self.solvers = Solvers(self._options.solver)
         self._predictor = Predictor(model, dynamics, self.tuning, self._options.prediction)
         self._iterates = self._options.prediction in ("nplpt", "nlp")
-        self._reach = np.r_[1, self.tuning.knots][:, None].astype(float)
+        self._times = np.r_[1, self.tuning.knots][:, None].astype(float)
         self._no_moves = np.zeros(len(self.tuning.blocks) * model.layout.nu)
 
         self.last: Array | None = None  # the MVs of the latest good plan, from this cycle on
@@ -68,46 +68,36 @@ class Planner:
 
     def plan(self, estimate: Estimate, goal: Goal) -> Outcome:
         """Raises SolverError or ModelError when there is no plan."""
-        scales, tuning = self._scales, self.tuning
-        self.solvers.failures = []
+        scales, solvers = self._scales, self.solvers
+        solvers.failures = []
         self._adopt(goal)
-        rates = np.array((-goal.down, goal.up)) / scales.u
-        room = (np.array((goal.mv_low, goal.mv_high)) - goal.u) / scales.u
-        # Limits that are out of reach give way, so an MV outside them comes back at its move limit.
-        reach = np.minimum(np.maximum(room[:, None], self._reach * rates[0]), self._reach * rates[1])
-        first, bounds = reach[:, 0], reach[:, 1:]
-        limits = np.where(goal.cv_on, (goal.cv_low, goal.cv_high), ((-np.inf,), (np.inf,))) / scales.y
-        now, z, solver = estimate.y / scales.y, self._guess(goal, bounds), None
+        room, now = Room.of(goal, scales, self._times), estimate.y / scales.y
+        z, share, last_change, solver = self._guess(goal, room), 1.0, np.inf, ""
 
-        v = self._model.shorten(estimate.point)
         for iteration in range(self._iterations(estimate, goal)):
             forecast = self._predictor.forecast(estimate, goal.dv_changes, z)
             self._build(forecast.response, goal)
-            targets = (
-                self._target.solve(self.solvers, estimate, v, goal, bounds[:, -1], limits)
-                if self._target
-                else None
-            )
-            reference = targets.y if targets else self._within(goal.setpoints / scales.y, now, limits)
+            targets, reference = self._aim(estimate, goal, room, now)
             if solver:
                 break  # the NLP's answer needed only its prediction
-            guess, z = (
-                z,
-                self._moves.solve(self.solvers, forecast, now, reference, targets, bounds, rates, limits),
-            )
+            best = self._moves.solve(solvers, forecast, now, reference, targets, room)
             if self._nlp and iteration == 0:
-                z, solver = self._refine(self._nlp, z, estimate, goal, reference, bounds, rates, limits)
-            elif iteration and self._settled(z - guess):
+                z, solver = self._refine(self._nlp, best, estimate, goal, reference, room)
+                continue
+            change = self._costs.squared_moves(best - z) if iteration else np.inf
+            if change < self._options.move_threshold:
+                z = best
                 break
+            # Tangents that keep overshooting each other are followed less and less far.
+            share /= 2 if iteration > 1 and change > last_change / 2 else 1
+            z, last_change = best if share == 1 else z + share * (best - z), change
 
-        changes = tuning.basis.dot(z.reshape(len(tuning.blocks), -1))
-        changes[0] = np.minimum(np.maximum(changes[0], first[0]), first[1])  # solvers keep limits only nearly
+        changes = self.tuning.basis.dot(z.reshape(-1, len(goal.u)))
+        changes[0] = within(changes[0], room.first)  # solvers keep limits only nearly
         self.last = u = goal.u + changes * scales.u
         y = (forecast.y + forecast.response.effect(z).reshape(forecast.y.shape)) * scales.y
         ends = (goal.u + targets.u[-1] * scales.u, targets.y[-1] * scales.y) if targets else (u[-1], y[-1])
-        failures = self.solvers.failures
-        solver = solver or self.solvers.order[-1 if "daqp:" in "".join(failures) else 0]
-        return Outcome(u, y, *ends, targets, solver, failures)
+        return Outcome(u, y, *ends, targets, solver or solvers.used, solvers.failures)
 
     def save(self) -> dict[str, Any]:
         return {"last": None if self.last is None else self.last.tolist(), "errors": list(self._errors)}
@@ -138,13 +128,22 @@ class Planner:
             self._target = TargetProblem(self._config, steady, goal) if steady else None
             self._response = response
 
-    def _guess(self, goal: Goal, bounds: Array) -> Array:
+    def _aim(self, estimate: Estimate, goal: Goal, room: Room, now: Array) -> tuple[Targets | None, Array]:
+        """The targets, and what the CVs' errors are measured from."""
+        if self._target:
+            targets = self._target.solve(
+                self.solvers, estimate, self._model.shorten(estimate.point), goal, room
+            )
+            return targets, targets.y
+        # A finite horizon tracks the setpoints themselves. A CV without one is asked to stay where it is.
+        setpoints = goal.setpoints / self._scales.y
+        return None, within(np.where(setpoints == setpoints, setpoints, now), room.cvs)
+
+    def _guess(self, goal: Goal, room: Room) -> Array:
         if not self._iterates or self.last is None:
             return self._no_moves
-        knots = self.last[np.minimum(self.tuning.knots, len(self.last)) - 1]
-        return np.asarray(
-            np.minimum(np.maximum((knots - goal.u) / self._scales.u, bounds[0]), bounds[1]).ravel()
-        )
+        knots = self.last.take(self.tuning.knots - 1, axis=0, mode="clip")
+        return within((knots - goal.u) / self._scales.u, room.knots).ravel()
 
     def _iterations(self, estimate: Estimate, goal: Goal) -> int:
         """Near the setpoints, one linearisation along the last plan is enough."""
@@ -155,35 +154,15 @@ class Planner:
         self._errors = [*self._errors, total][-self._options.error_window :]
         return self._options.max_iterations if sum(self._errors) >= self._options.error_threshold else 1
 
-    def _settled(self, change: Array) -> bool:
-        moves = self._costs.differences.dot(change)
-        first = change[: len(self._scales.u)]
-        return bool(first.dot(first) + moves.dot(moves) < self._options.move_threshold)
-
-    @staticmethod
-    def _within(setpoints: Array, now: Array, limits: Array) -> Array:
-        """A finite horizon tracks the setpoints themselves. A CV without one is asked to stay where it is."""
-        return np.asarray(
-            np.minimum(np.maximum(np.where(setpoints == setpoints, setpoints, now), limits[0]), limits[1])
-        )
-
     def _refine(
-        self,
-        nlp: "NonlinearProblem",
-        z: Array,
-        estimate: Estimate,
-        goal: Goal,
-        reference: Array,
-        bounds: Array,
-        rates: Array,
-        limits: Array,
-    ) -> tuple[Array, str | None]:
+        self, nlp: "NonlinearProblem", z: Array, estimate: Estimate, goal: Goal, reference: Array, room: Room
+    ) -> tuple[Array, str]:
         """From the QP's answer to the NLP's. If that fails, the iterations of NPLPT carry on."""
         arguments = self._predictor.arguments(estimate, goal.dv_changes, self._no_moves)
         references = np.broadcast_to(reference, (self.tuning.samples, len(estimate.y)))
-        known = [*arguments, estimate.output_offset, estimate.y / self._scales.y, *limits, references]
+        known = [*arguments, estimate.output_offset, estimate.y / self._scales.y, *room.cvs, references]
         try:
-            return nlp.solve(z, known, bounds, rates), "ipopt"
+            return nlp.solve(z, known, room), "ipopt"
         except SolverError as error:
             self.solvers.failures.append(str(error))
-            return z, None
+            return z, ""

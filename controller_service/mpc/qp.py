@@ -103,9 +103,11 @@ class Solvers:
         self.order = list(ADAPTERS) if choice == "auto" else [choice]
         self.time_limit = 0.0  # seconds for one solver on one problem; 0 is none
         self.failures: list[str] = []  # the planner clears it
+        self.used = ""  # for the latest solution
 
     def solve(self, program: Program, f: Array, low: Array, high: Array) -> Solution:
         for name in self.order:
+            self.used = name
             # A warm start can lead a solver astray, so a failure is tried once more from cold.
             for _ in range(1 + (name in program.workspaces)):
                 try:

@@ -10,7 +10,7 @@ from controller_service.estimation.estimator import Estimate
 from controller_service.models.dynamics import balanced
 from controller_service.models.model import Array, dense
 from controller_service.models.steady import Steady
-from controller_service.mpc.goal import Goal
+from controller_service.mpc.goal import Goal, Room
 from controller_service.mpc.qp import Solvers
 from controller_service.mpc.ranking import Ranking, Stage
 
@@ -60,11 +60,9 @@ class TargetProblem:
         self._priced = bool(self._cost.any())
         self._open = np.full((2, len(steady.s)), [[-np.inf], [np.inf]])
 
-    def solve(
-        self, solvers: Solvers, estimate: Estimate, v: Array, goal: Goal, bounds: Array, limits: Array
-    ) -> Targets:
-        """v is the present point without delay lines. `bounds` on the MVs and `limits` on the CVs are in spans."""
-        steady, at = self._steady, self._at
+    def solve(self, solvers: Solvers, estimate: Estimate, v: Array, goal: Goal, room: Room) -> Targets:
+        """v is the present point without delay lines."""
+        steady, at, bounds, limits = self._steady, self._at, room.knots[:, -1], room.cvs
         spans, offset = steady.scales.y, estimate.state_offset[: at.nx]
         if len(steady.s):
             bounds = np.hstack((bounds, self._open))
