@@ -38,6 +38,8 @@ class Previewer:
         The cycles end only if control would.
         """
         twin = self._twin
+        if state["fingerprint"] != self.engine.fingerprint:
+            raise RunError("plantmpc was upgraded while the service ran; restart the service.")
         twin.restore(state)
         entry = twin.schedule(**change)
         if not self.engine.estimator.started:

@@ -103,3 +103,5 @@ def test_refusals():
         previewed(controller, last, 1, setpoints={"tpo": 1})
     with pytest.raises(RunError, match="no estimate"):
         previewed(controller, last, 1, setpoints={"top": 1})
+    with pytest.raises(RunError, match="restart the service"):
+        Previewer(controller.config).run(controller.save() | {"fingerprint": "older"}, last.to_dict(), {})
