@@ -72,7 +72,7 @@ class Planner:
         solvers.failures = []
         self._adopt(goal)
         room, now = Room.of(goal, scales, self._times), estimate.y / scales.y
-        z, share, last_change, solver = self._guess(goal, room), 1.0, np.inf, ""
+        z, solver = self._guess(goal, room), ""
 
         for iteration in range(self._iterations(estimate, goal)):
             forecast = self._predictor.forecast(estimate, goal.dv_changes, z)
@@ -80,17 +80,11 @@ class Planner:
             targets, reference = self._aim(estimate, goal, room, now)
             if solver:
                 break  # the NLP's answer needed only its prediction
-            best = self._moves.solve(solvers, forecast, now, reference, targets, room)
+            guess, z = z, self._moves.solve(solvers, forecast, now, reference, targets, room)
             if self._nlp and iteration == 0:
-                z, solver = self._refine(self._nlp, best, estimate, goal, reference, room)
-                continue
-            change = self._costs.squared_moves(best - z) if iteration else np.inf
-            if change < self._options.move_threshold:
-                z = best
+                z, solver = self._refine(self._nlp, z, estimate, goal, reference, room)
+            elif iteration and self._costs.squared_moves(z - guess) < self._options.move_threshold:
                 break
-            # Tangents that keep overshooting each other are followed less and less far.
-            share /= 2 if iteration > 1 and change > last_change / 2 else 1
-            z, last_change = best if share == 1 else z + share * (best - z), change
 
         changes = self.tuning.basis.dot(z.reshape(-1, len(goal.u)))
         changes[0] = within(changes[0], room.first)  # solvers keep limits only nearly
