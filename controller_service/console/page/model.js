@@ -23,8 +23,9 @@ export function startModel() {
 }
 
 export async function showModel() {
-  if ($("model").hidden || busy) return;
+  if ($("model").hidden) return;
   showTables();
+  if (busy) return;
   const cv = state.variables.get($("model-cv").value);
   busy = true;
   try {
