@@ -31,7 +31,7 @@ def visit(browser, link, **options):
         page.on("request", lambda request: asked.append(request.url))
         page.goto(link)
         yield page
-    assert page.errors == []
+    assert not page.errors, page.errors
     assert all(url.startswith(link.partition("?")[0]) for url in asked)
 
 

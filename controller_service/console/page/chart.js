@@ -79,11 +79,12 @@ export class Chart {
       yaxis: { ...axis, hoverformat: ".5~g", exponentformat: "e", ...yaxis },
       ...more,
     };
-    Plotly.react(this.plot, traces, layout, { displayModeBar: false });
+    this.drawing = Plotly.react(this.plot, traces, layout, { displayModeBar: false });
   }
 
-  remove() {
+  async remove() {
     this.resizing.disconnect();
+    await this.drawing; // Plotly throws if a plot is purged while it is being drawn
     Plotly.purge(this.plot);
     this.figure.remove();
   }
