@@ -1,6 +1,8 @@
+import numpy as np
 import pytest
 
 from controller_service import Controller
+from plant_simulators import pm6
 from plant_simulators.dcs import Dcs
 from plant_simulators.registry import make_plant
 from tests.plants import EXAMPLES
@@ -24,3 +26,23 @@ def test_a_grade_change_entered_ahead_starts_early_is_half_done_on_time_and_ends
     assert min(done[59]) > 0.15
     assert done[60] == pytest.approx([0.5] * 3, abs=0.2)
     assert done[-1] == pytest.approx([1] * 3, abs=0.002)
+
+
+def test_the_false_ash_reading_after_a_break_causes_no_upset(monkeypatch):
+    def true_ash(false_by, flagged):
+        monkeypatch.setattr(pm6, "FALSE_ASH", false_by)
+        controller = Controller.from_file(EXAMPLES / "pm6/controller.toml")
+        mill, ash = Dcs(make_plant("pm6", noise=0), enabled=True), []
+        controller.request("control")
+        for k in range(60):
+            mill.set("sheet_break", 5 <= k < 15)
+            readings = mill.readings()
+            mill.write(
+                controller.step(readings | {"sheet_break": flagged and readings["sheet_break"]}).writes
+            )
+            mill.advance()
+            ash.append(mill.true_values()["ash"])
+        return np.array(ash)
+
+    assert np.abs(true_ash(2, flagged=True) - true_ash(0, flagged=True)).max() < 0.25
+    assert true_ash(2, flagged=False).min() < 29
