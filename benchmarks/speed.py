@@ -1,4 +1,7 @@
-"""Our whole `Controller.step` beside the peers' solves, on the same problems. Run it with `make bench`."""
+"""Our whole `Controller.step` beside the peers' solves, on the same problems. Run it with `make bench`.
+
+The first cycle builds and compiles, for everyone, and is left out.
+"""
 
 import argparse
 import multiprocessing
@@ -59,36 +62,42 @@ def ours(config, setpoints, time_solvers=False):
 
 
 def line(name, seconds, against=None, more=""):
-    """The first cycle builds and compiles, for everyone, and is left out."""
-    median, slow = np.percentile(seconds[1:], [50, 99]) * 1e3
-    ratio = "" if against is None else f"{median / np.median(against[1:]) / 1e3:7.1f} x"
-    print(f"  {name:34}{median:10.3f} ms{slow:10.3f} ms {ratio:10} {more}", flush=True)
+    median, slow = np.percentile(seconds, [50, 99]) * 1e3
+    ratio = "" if against is None else f"{median / np.median(against) / 1e3:7.2f} x"
+    print(f"  {name:38}{median:10.3f} ms{slow:10.3f} ms {ratio:10} {more}", flush=True)
 
 
-def beside(name, peer, run, config, tolerance):
-    moves, seconds = peer
-    gap = (np.abs(moves - run.moves[: len(moves)]) / [mv.scale for mv in config.mv.values()]).max()
-    line(name, seconds, run.seconds[: len(seconds)], f"MVs differ by {gap:.0e} of span at most")
+def beside(name, peer, own, config, tolerance):
+    """Each is the MVs and the seconds."""
+    gap = (np.abs(peer[0] - own[0]) / [mv.scale for mv in config.mv.values()]).max()
+    line(name, peer[1], own[1], f"MVs differ by {gap:.0e} of span at most")
     if not gap < tolerance:
         sys.exit("The closed loops do not agree.")
 
 
+def contest(title, config, setpoints, tolerance, peers):
+    """In turns, five times over, because a shared machine's speed wanders."""
+    rounds = [
+        [ours(config, setpoints)[:2], *(peer(config, setpoints) for peer in peers.values())] for _ in range(5)
+    ]
+    own, *others = (
+        (runs[0][0], np.concatenate([seconds[1:] for _, seconds in runs]))
+        for runs in zip(*rounds, strict=True)
+    )
+    print(title)
+    line("plantmpc", own[1])
+    for name, other in zip(peers, others, strict=True):
+        beside(name, other, own, config, tolerance)
+
+
 def small():
-    from benchmarks import peers
+    from benchmarks.peers import with_cvxpy, with_do_mpc
 
-    print("Wood-Berry, horizon 30")
-    config, setpoints = problems.column(), problems.column_setpoints(400)
-    run = ours(config, setpoints)
-    line("plantmpc", run.seconds)
-    beside("do-mpc", peers.with_do_mpc(config, setpoints), run, config, 1e-3)
-    beside("cvxpy, OSQP", peers.with_cvxpy(config, setpoints), run, config, 1e-3)
-    line("plantmpc, default infinite horizon", ours(problems.column(finite=False), setpoints).seconds)
-
-    print("Reactor, NPLPT, horizon 10")
-    config, setpoints = problems.reactor(), problems.reactor_setpoints(360)
-    run = ours(config, setpoints)
-    line("plantmpc", run.seconds)
-    beside("do-mpc", peers.with_do_mpc(config, setpoints), run, config, 0.02)
+    setpoints, both = problems.column_setpoints(200), {"do-mpc": with_do_mpc, "cvxpy, OSQP": with_cvxpy}
+    contest("Wood-Berry, horizon 30", problems.column(), setpoints, 1e-3, both)
+    line("plantmpc, default infinite horizon", ours(problems.column(finite=False), setpoints).seconds[1:])
+    setpoints = problems.reactor_setpoints(240)
+    contest("Reactor, NPLPT, horizon 10", problems.reactor(), setpoints, 1e-3, {"do-mpc": with_do_mpc})
 
 
 def _large(stretch):
@@ -101,10 +110,12 @@ def large():
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
         run, long = pool.map(_large, [1, 10])
     line(
-        "plantmpc", run.seconds, more=f"{run.megabytes:.0f} MB; {run.limited:.0f} limits bind or are given up"
+        "plantmpc",
+        run.seconds[1:],
+        more=f"{run.megabytes:.0f} MB; {run.limited:.0f} limits bind or are given up",
     )
-    line("its solver calls alone", run.bare, run.seconds)
-    line("ten times the horizon", long.seconds, run.seconds, f"{long.megabytes:.0f} MB")
+    line("its solver calls alone", run.bare[1:], run.seconds[1:])
+    line("ten times the horizon", long.seconds[1:], run.seconds[1:], f"{long.megabytes:.0f} MB")
 
     from benchmarks import peers
 
@@ -114,14 +125,20 @@ def large():
     qp.ADAPTERS["daqp"] = lambda program, f, *more: (theirs if len(f) > 50 else daqp)(program, f, *more)
     moves = ours(config, problems.large_setpoints(12)).moves
     qp.ADAPTERS["daqp"] = daqp
-    beside("cvxpy, OSQP at 1e-6, first 12 cycles", (moves, np.array(seconds)), run, config, 1e-3)
+    beside(
+        "cvxpy, OSQP at 1e-6, first 12 cycles",
+        (moves, seconds[1:]),
+        (run.moves[:12], run.seconds[1:12]),
+        config,
+        1e-3,
+    )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=["small", "large"])
     only = parser.parse_args().only
-    print(f"  {'':34}{'median':>13}{'99th':>13}  over ours")
+    print(f"  {'':38}{'median':>13}{'99th':>13}  over ours")
     for part in (small, large):
         if only in (None, part.__name__):
             part()

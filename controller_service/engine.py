@@ -57,6 +57,7 @@ def _fingerprint(config: Config) -> str:
             "dv": shaping,
         },
         exclude={"model": {"file"}},
+        exclude_defaults=True,  # so that a later version may add keys
     )
     spans = [variable.scale for variable in config.variables.values()]
     code = config.model.source if isinstance(config.model, PythonModel) else ""

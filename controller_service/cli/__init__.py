@@ -1,27 +1,44 @@
 """The plantmpc command: one thin module per subcommand, each importing its heavy packages when it runs."""
 
 import importlib
-import pkgutil
 import sys
+from importlib.metadata import version
+from typing import Annotated
 
 import typer
 
 from controller_service.errors import InputError, RunError
 
-app = typer.Typer(
-    help="A model predictive controller that runs beside a plant's DCS.",
-    no_args_is_help=True,
-    add_completion=False,
-    pretty_exceptions_enable=False,
-)
+COMMANDS = {
+    "Set up and try": ["demo", "init", "check", "simulate", "compare", "plant"],
+    "Get a model": ["browse", "steptest", "identify"],
+    "Run": ["run", "schedule", "user", "cert"],
+    "Look back": ["report", "export", "replay"],
+}
 
-for _module in pkgutil.iter_modules(__path__):
-    if not _module.name.startswith("_"):
-        _command = importlib.import_module(f"{__name__}.{_module.name}").command
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"plantmpc {version('plantmpc')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    """A model predictive controller that runs beside a plant's DCS."""
+
+
+for _panel, _names in COMMANDS.items():
+    for _name in _names:
+        _command = importlib.import_module(f"{__name__}.{_name}").command
         if isinstance(_command, typer.Typer):
-            app.add_typer(_command, name=_module.name)
+            app.add_typer(_command, name=_name, rich_help_panel=_panel)
         else:
-            app.command(_module.name)(_command)
+            app.command(_name, rich_help_panel=_panel)(_command)
 
 
 def main() -> None:
