@@ -30,6 +30,13 @@ _CURES = {
     "finite_number": "write a finite number",
 }
 
+# What other tools call our keys.
+_SYNONYMS = {
+    **dict.fromkeys(["low", "high", "min", "max", "bounds"], "limits"),
+    **dict.fromkeys(["tau", "den", "time_constant"], "lags"),
+    **dict.fromkeys(["theta", "dead_time", "deadtime"], "delay"),
+}
+
 
 def read_text(path: Path) -> str:
     """A file's text, however Windows saved it: UTF-8 or UTF-16, with or without a mark, any line ends."""
@@ -62,7 +69,7 @@ def load_toml(path: Path, schema: type[Schema], version: int) -> Schema:
     try:
         data = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
-        cure = "text needs straight quotes, decimals a point, and a key may appear once"
+        cure = "text needs straight quotes, decimals a point with a digit on each side, and a key may appear once"
         raise InputError(f"{path}: is not valid TOML: {error}; {cure}") from None
     found = data.get("version")
     if type(found) is int and found > version:
@@ -93,7 +100,7 @@ def explain(error: ValidationError, schema: type[BaseModel]) -> str:
     keys, table = _walk(schema, first["loc"])
     kind, cause = first["type"], first.get("ctx", {}).get("error")
     if kind == "extra_forbidden":
-        problem = f"unknown key; {suggest(keys[-1], table.model_fields)}"
+        problem = f"unknown key; {suggest(_SYNONYMS.get(keys[-1], keys[-1]), table.model_fields)}"
     elif kind == "missing":
         field = table.model_fields.get(keys[-1])
         problem = f"this key is missing; add it. {' '.join(((field and field.description) or '').split())}"

@@ -32,7 +32,7 @@ class Variable(Table):
     node: Node | None = None
     """The tag: written for an MV, read for a CV or a DV."""
     nominal: Number = 0.0
-    """The operating point. Linear models describe deviations from it."""
+    """The operating point. Linear models describe deviations from it; a Python model's MV defaults to mid-range."""
     span: Positive | None = None
     """The range it normally moves in, which scales weights and noises. Default: the width of `limits`."""
     valid: Range = OPEN
@@ -210,7 +210,7 @@ class Cv(Limited, Sensor):
 
 
 class Dv(Sensor):
-    """A measured disturbance. Its span defaults to a fifth of its nominal value."""
+    """A measured disturbance. Its span defaults to a fifth of its nominal value, or to 1 if that is 0."""
 
     when_bad: Literal["hold", "nominal"] = "hold"
     """On a bad reading: keep the last good value, or go to the nominal one."""

@@ -33,7 +33,7 @@ class Disturbances:
     def __init__(self, config: Config, dynamics: Dynamics) -> None:
         self._config, self._dynamics, self._core = config, dynamics, dynamics.steady.model
         sensor_delays = [config.samples(cv.delay) for cv in config.cv.values()]
-        self._dead_times = dynamics.dead_times.max(axis=1) + np.array(sensor_delays)
+        self._dead_times = dynamics.lateness + np.array(sensor_delays)
         _check_modes(dynamics)
 
         augmented = config.estimator.method == "augmented"

@@ -57,6 +57,18 @@ class Dynamics:
         self.acts = moved.any(axis=0)  # [CV, MV]
         self.dead_times = moved.argmax(axis=0)  # whole samples without any response, [CV, MV]
 
+    @cached_property
+    def lateness(self) -> Array:
+        """Per CV, the most samples that pass before an MV moves it the right way. Feedback cannot be quicker."""
+        if self.unstable:
+            return np.asarray(self.dead_times.max(axis=1))
+        samples = min(self.window + round(3 * self.slowest_lag), 300)
+        steps = self.step_responses(samples, delayed=False)[:, :, : len(self.scales.u)]
+        # The wrong way counts only where it is large beside the CV's strongest response.
+        wrong = steps * np.sign(steps[-1]) < -0.03 * np.abs(steps[: self.window]).max(axis=(0, 2))[:, None]
+        inverse = wrong.any(axis=0) * (samples - wrong[::-1].argmax(axis=0))
+        return np.asarray((self.dead_times + inverse).max(axis=1))
+
     def span_steps(self, model: Model) -> Array:
         """A column per MV and DV that steps it by one span."""
         at = model.layout

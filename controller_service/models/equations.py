@@ -1,5 +1,6 @@
 """Loading a user's Python model file, and calling it by names."""
 
+import inspect
 import traceback
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -22,6 +23,10 @@ class Signals:
         self.__dict__.update(zip(names, values, strict=True))
 
     def __getitem__(self, name: str) -> Any:
+        if not isinstance(name, str):
+            raise TypeError(
+                f"signals go by name, such as {next(iter(vars(self)), 'x.volume')}, not by position"
+            )
         return getattr(self, name)
 
     def __getattr__(self, name: str) -> Any:
@@ -47,8 +52,8 @@ class Equations:
         self.typical[self.layout.u.start : self.layout.d.stop] = spans
 
         self._functions = _run(self.path, model.source)
-        kinds = [name for name in ("derivative", "step") if callable(self._functions.get(name))]
-        if len(kinds) != 1 or not callable(self._functions.get("output")):
+        kinds = [name for name in ("derivative", "step") if _takes_four(self._functions.get(name))]
+        if len(kinds) != 1 or not _takes_four(self._functions.get("output")):
             raise InputError(
                 f"{self.path}: define output(x, u, d, p), and either derivative(x, u, d, p) or step(x, u, d, p)"
             )
@@ -92,6 +97,14 @@ class Equations:
             found = f"the keys {list(result)}" if isinstance(result, Mapping) else type(result).__name__
             raise TypeError(f"{function}() must return a dict with the keys {wanted}, but returned {found}")
         return [result[name] for name in wanted]
+
+
+def _takes_four(function: Any) -> bool:
+    try:
+        inspect.signature(function).bind(*"xudp")
+    except (TypeError, ValueError):
+        return False
+    return True
 
 
 def _middle(low: float, high: float) -> float:

@@ -1,6 +1,9 @@
 """Python equations traced by CasADi, for exact Jacobians and quick roll-outs."""
 
+import io
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stderr
 from typing import Any
 
 import casadi as ca
@@ -16,12 +19,23 @@ class NotTraceable(Exception):
     """The equations do something that symbols cannot follow."""
 
 
+@contextmanager
+def hushed(failure: Exception) -> Iterator[None]:
+    """When an integration fails, CasADi prints every argument, which would flood the log."""
+    try:
+        with redirect_stderr(io.StringIO()):
+            yield
+    except RuntimeError as error:
+        raise failure from error
+
+
 class Compiled:
     """A CasADi function bound to NumPy buffers, which saves the 90 us that an ordinary call costs."""
 
     def __init__(self, inputs: list[Any], outputs: list[Any]) -> None:
         function = ca.Function("compiled", inputs, [ca.densify(output) for output in outputs])
         self._buffer, self._run = function.buffer()
+        self._integrates = isinstance(inputs[0], ca.MX)
         # CasADi stores columns first, so each of its matrices is one of ours transposed.
         self._inputs = [np.zeros(symbol.shape[::-1]) for symbol in inputs]
         self._outputs = [np.zeros(output.shape[::-1]) for output in outputs]
@@ -33,12 +47,13 @@ class Compiled:
     def __call__(self, *arguments: Array) -> list[Array]:
         for buffer, argument in zip(self._inputs, arguments, strict=True):
             buffer[...] = argument
-        try:
+        if self._integrates:
+            with hushed(ModelError("the equations could not be integrated")):
+                self._run()
+        else:
             self._run()
-        except RuntimeError as error:
-            raise ModelError("the equations could not be integrated") from error
         if self._buffer.ret():
-            raise ModelError("the equations could not be integrated")
+            raise ModelError("the equations could not be computed")
         return [output.copy() for output in self._outputs]
 
 

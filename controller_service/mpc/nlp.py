@@ -5,7 +5,7 @@ import numpy as np
 
 from controller_service.models.model import Array
 from controller_service.models.steady import Scales
-from controller_service.models.traced import TracedModel
+from controller_service.models.traced import TracedModel, hushed
 from controller_service.mpc.goal import Room
 from controller_service.mpc.moves import Costs
 from controller_service.mpc.qp import FEASIBLE, SolverError
@@ -58,10 +58,8 @@ class NonlinearProblem:
         low, high = room.knots.reshape(2, -1)
         slowest, fastest = self._costs.move_limits(room.rates)
         parameters = np.concatenate([np.clip(part, -1e30, 1e30).ravel() for part in known])
-        try:
+        with hushed(SolverError("ipopt: the equations could not be computed")):
             result = self._solver(x0=guess, p=parameters, lbx=low, ubx=high, lbg=slowest, ubg=fastest)
-        except RuntimeError as error:
-            raise SolverError("ipopt: the equations could not be computed") from error
         z, status = np.array(result["x"]).ravel(), self._solver.stats()
         if not (status["success"] and np.maximum(low - z, z - high).max() <= FEASIBLE):
             raise SolverError(f"ipopt: {status['return_status']}")

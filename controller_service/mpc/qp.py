@@ -81,7 +81,7 @@ def _osqp(program: Program, f: Array, low: Array, high: Array, seconds: float) -
             eps_abs=1e-8,
             eps_rel=1e-8,
             eps_prim_inf=1e-12,
-            max_iter=50_000,
+            max_iter=max(50_000, min(2_000_000, 200_000_000 // A.nnz)),  # conflicting ranks take many
             adaptive_rho_interval=50,  # by default it follows the clock, and runs would not repeat
             time_limit=seconds or 1e10,
         )

@@ -38,7 +38,7 @@ class Tuning:
         self.basis = np.array([np.interp(times, nodes, row) for row in np.eye(len(nodes))[1:]]).T
 
         has_setpoint = np.array([cv.setpoint is not None for cv in cvs])
-        window = dynamics.window if dynamics.unstable else max(dynamics.window, 3 * dynamics.dead_times.max())
+        window = dynamics.window if dynamics.unstable else max(dynamics.window, 3 * dynamics.lateness.max())
         longest = max(window, math.ceil(self.response_times.max()))
         responses = np.abs(dynamics.step_responses(longest, delayed=False)[:, :, : len(mvs)])
         gains = responses[:window].max(axis=0)
@@ -70,7 +70,7 @@ class Tuning:
         elif options.blocks and self.infinite:
             horizon = sum(options.blocks)
         else:
-            dead = int(dynamics.dead_times.max())
+            dead = int(dynamics.lateness.max())
             settles = min(dead + 3 * dynamics.slowest_lag, 200)
             ramps = max(60, 6 * dead) * dynamics.lingering.any()
             horizon = round(

@@ -1,6 +1,8 @@
 """What an engineer should know about a controller file before it meets the plant."""
 
+import itertools
 import math
+import time
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -13,16 +15,19 @@ from controller_service.engine import Engine
 from controller_service.errors import InputError, RunError
 from controller_service.models.dynamics import balanced
 from controller_service.offline.model_plant import ModelPlant
+from controller_service.offline.operating_point import doubts
 from plant_simulators.dcs import Dcs
 
-# The plant's gains and dead times over the model's. The first five are errors that any real model has.
-ERRORS = [(1.0, 1.0), (1.2, 1.2), (1.2, 0.8), (0.8, 1.2), (0.8, 0.8), (1.5, 1.5)]
-ORDINARY = 0.25
+# The plant's gains and dead times over the model's. The MVs take several gain factors in turn, which is
+# the error that hurts where CVs interact.
+ORDINARY = [((1.0,), 1.0), ((1.2,), 1.2), ((1.2,), 0.8), ((0.8,), 1.2), ((0.8,), 0.8), ((1.2, 0.8), 1.0)]
+SEVERE = ((1.5,), 1.5)
 UPSET = 0.02  # of span, on every CV
+SLOW = 500  # samples in a lag that call the sample time into doubt
 
 
 class Trial(NamedTuple):
-    gain: float
+    gains: tuple[float, ...]
     delay: float
     stable: bool | None  # None if it could not be tried
     verdict: str
@@ -39,6 +44,12 @@ def condition_number(config: Config, engine: Engine) -> float:
 def advise(config: Config, engine: Engine) -> Iterator[str]:
     yield from engine.notices
     tuning, dynamics = engine.planner.tuning, engine.dynamics
+    yield from doubts(config, dynamics)
+    if dynamics.slowest_lag > SLOW:
+        yield (
+            f"The slowest lag is {dynamics.slowest_lag:.0f} samples. Unless a CV is much quicker than that, check "
+            "time_unit, or lengthen sample_time."
+        )
     condition = condition_number(config, engine)
     if condition > config.tuning.max_condition:
         yield (
@@ -65,31 +76,60 @@ def advise(config: Config, engine: Engine) -> Iterator[str]:
                 yield f"{name} runs away when it is not controlled. Consider critical = true, to shed if it is lost."
 
 
-def trials(config: Config, engine: Engine) -> Iterator[Trial]:
-    """The real closed loop, limits included, on the file's own model with errors, after a small upset."""
-    controller = Controller(config)
+def trials(config: Config, engine: Engine, seconds: float = math.inf) -> Iterator[Trial]:
+    """The real closed loop, limits included, on the file's own model with errors, after a small upset.
+
+    They end early if the exact model fails, or after so many `seconds`.
+    """
+    controller, deadline = Controller(config), time.monotonic() + seconds
     controller.request("control")
     start, tuning = controller.save(), engine.planner.tuning
     window = max(20, 2 * (tuning.samples - tuning.horizon), 2 * int(engine.dynamics.dead_times.max()))
     window = max(
         window, *(3 * round(config.samples(cv.delay + (cv.interval or 0))) for cv in config.cv.values())
     )
-    for gain, delay in ERRORS:
+    samples = min(10 * max(tuning.horizon, window), 4000)
+    for gains, delay in _errors(config, engine):
         controller.restore(start)
+        gain = dict(zip(config.mv, itertools.cycle(gains))) if len(gains) > 1 else gains[0]
         try:
             dcs = Dcs(ModelPlant(config, gain=gain, delay=delay), pi=False, enabled=True)
+            trial = Trial(gains, delay, *_settle(controller, dcs, window, samples, deadline))
         except InputError as error:
-            yield Trial(gain, delay, None, f"not tried: {error}")
-            continue
-        yield Trial(
-            gain, delay, *_settle(controller, dcs, window, min(10 * max(tuning.horizon, window), 4000))
+            trial = Trial(gains, delay, None, f"not tried: {error}")
+        except TimeoutError:
+            yield Trial(gains, delay, None, "takes long; add --trials to wait for this and the rest")
+            return
+        yield trial
+        if trial.stable is False and (gains, delay) == ORDINARY[0]:
+            return
+
+
+def conclude(tried: list[Trial]) -> Iterator[str]:
+    failed = [(trial.gains, trial.delay) for trial in tried if trial.stable is False]
+    if ORDINARY[0] in failed:
+        yield "The loop fails even on its own model. Check the operating point, the gains and the limits above."
+    elif any(gains != SEVERE[0] for gains, _ in failed):
+        yield (
+            "This tuning is not stable under ordinary model errors. Give the CVs a longer response_time, "
+            "raise the move weights, or lower the drift of the biases."
         )
 
 
-def _settle(controller: Controller, dcs: Dcs, window: int, samples: int) -> tuple[bool, str]:
+def _errors(config: Config, engine: Engine) -> list[tuple[tuple[float, ...], float]]:
+    """Those that make a difference to this plant."""
+    sensors = any(cv.delay for cv in config.cv.values())
+    delayed = sensors or engine.dynamics.tangent.flush > 0
+    errors = [(gains, delay if delayed else 1.0) for gains, delay in (*ORDINARY, SEVERE)]
+    return [error for error in dict.fromkeys(errors) if len(error[0]) <= len(config.mv)]
+
+
+def _settle(controller: Controller, dcs: Dcs, window: int, samples: int, deadline: float) -> tuple[bool, str]:
     config, history = controller.config, []
     spans = np.array([variable.scale for variable in (*config.mv.values(), *config.cv.values())])
     for k in range(samples):
+        if time.monotonic() > deadline:
+            raise TimeoutError
         try:
             readings = dcs.readings()
             cycle = controller.step(readings)
@@ -97,8 +137,10 @@ def _settle(controller: Controller, dcs: Dcs, window: int, samples: int) -> tupl
             dcs.advance()
         except (ArithmeticError, RunError):
             return False, "runs away"
+        if any(math.isnan(value) for value in dcs.true_values().values()):
+            return False, "the plant's equations failed; guard their roots and logarithms"
         if cycle.mode != "control":
-            return False, "control is shed"
+            return False, f"control is shed: {cycle.reason}"
         if k == 0:
             for i, (name, cv) in enumerate(config.cv.items()):
                 dcs.set(f"{name}.offset", UPSET * cv.scale * math.cos(2 * i))

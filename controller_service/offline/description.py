@@ -7,9 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from controller_service.config import Config
+from controller_service.config.models import PythonModel
 from controller_service.config.values import format_duration
 from controller_service.engine import Engine
 from controller_service.offline.advice import condition_number
+from controller_service.offline.operating_point import resting_cvs
 
 WIDEST = 10  # columns of a matrix; a wider one is given by each row's largest entry
 
@@ -38,19 +40,27 @@ def describe(config: Config, engine: Engine) -> Iterator[Section]:
     title = "Poles" if len(poles) <= 8 else f"The slowest 8 of {len(poles)} poles"
     yield Section(title, ["per sample", "meaning"], [_pole(pole, period) for pole in slowest])
 
-    mvs = zip(config.mv.items(), tuning.move_weights, tuning.target_weights, strict=True)
-    rows = [[name, *_texts(*mv.limits, mv.move_limit, move, pull)] for (name, mv), move, pull in mvs]
-    yield Section("MVs", ["", "low", "high", "max_move", "move_weight", "target_weight"], rows)
-    cvs = zip(config.cv.items(), tuning.cv_weights, strict=True)
+    point, at = dynamics.tangent.nominal, dynamics.tangent.layout
+    if isinstance(config.model, PythonModel):
+        states = zip(config.model.states.items(), point, strict=False)
+        rows = [[name, *_texts(guess, value)] for (name, guess), value in states]
+        yield Section("States", ["", "first guess", "at rest"], rows)
+    mvs = zip(config.mv.items(), point[at.u], tuning.move_weights, tuning.target_weights, strict=True)
     rows = [
-        [name, *_texts(cv.setpoint, *cv.limits, cv.scale, weight, cv.noise_level)]
-        for (name, cv), weight in cvs
+        [name, *_texts(nominal, *mv.limits, mv.move_limit, move, pull)]
+        for (name, mv), nominal, move, pull in mvs
     ]
-    yield Section("CVs", ["", "setpoint", "low", "high", "span", "weight", "noise"], rows)
+    yield Section("MVs", ["", "nominal", "low", "high", "max_move", "move_weight", "target_weight"], rows)
+    cvs = zip(config.cv.items(), resting_cvs(dynamics), tuning.cv_weights, strict=True)
+    rows = [
+        [name, *_texts(rest, cv.setpoint, *cv.limits, cv.scale, weight, cv.noise_level)]
+        for (name, cv), rest, weight in cvs
+    ]
+    yield Section("CVs", ["", "at rest", "setpoint", "low", "high", "span", "weight", "noise"], rows)
 
     disturbances, tail = engine.estimator.system.disturbances, "infinite" if tuning.infinite else "finite"
     rows = [
-        ["horizon", f"{format_duration(tuning.horizon * period)} ({tuning.horizon} samples), {tail}"],
+        ["horizon", f"{format_duration(tuning.horizon * period, 3)} ({tuning.horizon} samples), {tail}"],
         ["blocks", " ".join(map(str, tuning.blocks))],
         ["prediction", config.tuning.prediction],
         ["estimator", config.estimator.method],
@@ -59,7 +69,7 @@ def describe(config: Config, engine: Engine) -> Iterator[Section]:
             for name, drift in zip(disturbances.names, disturbances.drift, strict=True)
         ),
     ]
-    yield Section("Tuning", [], rows)
+    yield Section("Tuning", ["", "value"], rows)
 
 
 def _matrix(title: str, rows: list[str], columns: list[str], values: np.ndarray) -> Section:
@@ -88,4 +98,4 @@ def _pole(pole: complex, period: float) -> list[str]:
 
 
 def _texts(*values: float | None) -> list[str]:
-    return ["" if value is None else f"{value + 0:.5g}" for value in values]
+    return ["" if value is None or math.isinf(value) else f"{value + 0:.5g}" for value in values]

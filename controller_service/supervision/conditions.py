@@ -59,9 +59,7 @@ RULES = {
     "unbalanced": Rule(WARN, "{name} will keep ramping: the MVs cannot balance it."),
     "dependent": Rule(WARN, "Some CVs move almost as one, so their setpoints are met only together."),
     "solver_fallback": Rule(WARN, "The first solver failed, and the second took over."),
-    "solver_failed": Rule(
-        SHED_LATER, "No new plan was found; the last good plan is followed.", "solver_cycles"
-    ),
+    "solver_failed": Rule(SHED_LATER, "No new plan was found.", "solver_cycles"),
     "late": Rule(SHED_LATER, "The last result came too late and was not written.", "solver_cycles"),
     "model_failed": Rule(SHED, "The model could not be computed; the estimate starts afresh."),
     "unsafe_move": Rule(SHED, "A move for {name} failed the write guard, so nothing was written."),

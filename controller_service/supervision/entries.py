@@ -13,12 +13,14 @@ from controller_service.supervision.schedule import Schedule
 from controller_service.supervision.settings import Settings, separately
 
 SHOWN = 10  # cycles for which a refusal stays among the conditions
+ECHOES = 8  # a DCS may show a write some cycles late
 
 
 @dataclass
 class EntryMemory:
     seen: dict[str, Any] = field(default_factory=dict)  # each tag as last read
-    echoed: dict[str, Any] = field(default_factory=dict)  # what was last written back to it
+    echoes: dict[str, list[float]] = field(default_factory=dict)  # written back to it, and not yet seen there
+    ramps: dict[str, list[float]] = field(default_factory=dict)  # where it may have got to, before a restart
     refusals: dict[str, list[Any]] = field(default_factory=dict)  # why, and for how many more cycles
 
 
@@ -33,15 +35,17 @@ class Entries:
         self._next = [(key, name) for key, name, what in parts if what == "next"]
         self.memory = EntryMemory()
         self._acknowledge = False
+        self._shown: dict[str, float] = {}  # the tags that could be read in this cycle
 
     def read(self, readings: Readings, now: float, conditions: list[Condition]) -> None:
         memory, entered = self.memory, dict[str, dict[str, Any]]()
+        self._shown = {}
         for key, name, what in self._tags:
             value = (switch if what == "on" else number)(readings.get(key))
-            if value is not None and value != memory.seen.get(key):
-                if not _echo(value, memory.echoed.pop(key, None)) and not self._in_force(name, what, value):
+            if value is not None:
+                if self._is_entry(key, value) and not self._in_force(name, what, value):
                     entered.setdefault(name, {})[what] = value
-                memory.seen[key] = value
+                self._shown[key] = memory.seen[key] = value
         for name, values in entered.items():
             for changes in separately(values):
                 try:
@@ -64,10 +68,35 @@ class Entries:
         reports: dict[str, float | bool] = {"dcs.next_commit": False} if self._acknowledge else {}
         self._acknowledge, memory = False, self.memory
         for key, name, what in self._tags:
-            value, shown = self._settings.values[name][what], memory.seen.get(key)
+            value, shown = self._settings.values[name][what], self._shown.get(key)
             if shown is not None and math.isfinite(value) and not self._in_force(name, what, shown):
-                reports[key] = memory.echoed[key] = value
+                reports[key] = value
+                memory.echoes[key] = [*memory.echoes.get(key, []), value][-ECHOES:]
+            elif shown is not None:
+                memory.echoes.pop(key, None)
         return reports
+
+    def restart(self, now: float) -> None:
+        """The saved state may be older than our last writes, and nobody has watched the commit tag."""
+        memory = self.memory
+        memory.seen.pop("dcs.next_commit", None)
+        for entry in self._schedule.entries:
+            for name, value in entry.setpoints.items() if entry.ramp and entry.time <= now else ():
+                memory.ramps[f"{name}.setpoint"] = sorted([self._settings.values[name]["setpoint"], value])
+
+    def _is_entry(self, key: str, value: float) -> bool:
+        """Whether someone else has changed the tag. Our own writes come back rounded, to a Float or an integer."""
+        before, echoes = self.memory.seen.get(key), self.memory.echoes.get(key, [])
+        low, high = self.memory.ramps.pop(key, (0, 0))
+        if value == before or low < value < high:
+            return False
+        whole = before is not None and before % 1 == 0
+        for i, echo in enumerate(echoes):
+            if math.isclose(value, echo, rel_tol=2e-7) or (whole and value == round(echo)):
+                del echoes[: i + 1]
+                return False
+        echoes.clear()
+        return True
 
     def _in_force(self, name: str, what: str, value: float) -> bool:
         return math.isclose(value, self._settings.values[name][what], rel_tol=2e-7)  # a Float tag rounds
@@ -89,8 +118,3 @@ class Entries:
             self._schedule.add(now, setpoints, {}, 60 * minutes, note="Next grade, entered in the DCS")
         except InputError as error:
             self.memory.refusals[""] = [str(error), SHOWN]
-
-
-def _echo(value: float, written: float | None) -> bool:
-    """Whether a tag's new value is only our own, rounded to a Float or an integer."""
-    return written is not None and (math.isclose(value, written, rel_tol=2e-7) or value == round(written))

@@ -11,6 +11,7 @@ from controller_service.supervision.readings import Readings, number, switch, va
 class LoopMemory:
     value: float | None = None  # the best knowledge of what the loop uses
     written: float | None = None  # in the last cycle
+    held: float | None = None  # the latest write, for as long as the loop has been ours
     blind: int = 0
     mismatches: int = 0  # in a row; it stays at the limit until a person acts
 
@@ -38,8 +39,11 @@ class Loop:
         self.readback = readback
         # The link knows better than the plan what reached the DCS: it may have been rounded, or not sent.
         written = number(readings.get(sent, memory.written))
-        memory.written, first, code = None, False, ""
-        if readback is not None and self._valid[0] <= readback <= self._valid[1]:
+        first, code = False, ""
+        if readback is not None and self._implausible(readback):
+            memory.value = memory.value if written is None else written
+            memory.mismatches, code = memory.mismatches + 1, "bad_readback"
+        elif readback is not None and self._valid[0] <= readback <= self._valid[1]:
             first, memory.value, memory.blind = memory.value is None, readback, 0
             if refused or (written is not None and abs(readback - written) > self._tolerance):
                 memory.mismatches += 1
@@ -64,6 +68,8 @@ class Loop:
             conditions.append(Condition(code, name))
 
         self.usable = self.status == "free"
+        if code in ("switched_out", "local", "readback_mismatch"):
+            memory.held = None
         # A windup flag that cannot be read forbids its direction too.
         self.up = self._move if self.usable and switch(readings.get(windup_high, False)) is False else 0.0
         self.down = self._move if self.usable and switch(readings.get(windup_low, False)) is False else 0.0
@@ -71,3 +77,10 @@ class Loop:
             self.status = "windup"
             conditions.append(Condition("windup", name))
         return first
+
+    def _implausible(self, readback: float) -> bool:
+        """A gateway that restarts can give zero with Good quality. A move from there would be a huge one."""
+        held, (low, high), margin = self.memory.held, self.mv.limits, self.mv.scale / 2
+        if held is None or abs(readback - held) <= 1.5 * min(self._move, margin) + self._tolerance:
+            return False
+        return readback == 0 or not low - margin <= readback <= high + margin

@@ -131,9 +131,11 @@ class Supervisor:
         if isinstance(writes, Condition):
             self.conditions.append(writes)
             self.modes.shed(writes)
-            return {}
-        for name, value in writes.items():
-            self.loops[name].memory.written = value
+            writes = {}
+        for name, loop in self.loops.items():
+            memory = loop.memory
+            memory.written = writes.get(name)
+            memory.held = writes.get(name, memory.held) if self.modes.mode is Mode.CONTROL else None
         return writes
 
     def reports(self, **figures: dict[str, float]) -> dict[str, float | bool]:
@@ -184,9 +186,9 @@ class Supervisor:
     def restart(self, missed: int) -> None:
         """After the service was down: nothing is in control, nothing was written, and time has gone on."""
         before, self.time = self.time, self.time + missed * self._config.sample_time
+        self._entries.restart(self.time)
         self.schedule.advance(before, self.time)
         self.modes.memory = ModeMemory()
-        self._entries.memory.seen.pop("dcs.next_commit", None)
         for loop in self.loops.values():
             loop.memory = LoopMemory(loop.memory.value)
 

@@ -42,6 +42,7 @@ def check(path, monkeypatch, capsys):
     ("old", "new", "message"),
     [
         ("max_move", "max_mov", "mv.reflux.max_mov: unknown key; did you mean 'max_move'?"),
+        ("lags", "tau", "reflux.tau: unknown key; did you mean 'lags'?"),
         ("gain", "gian", "model.response.top.reflux.gian: unknown key; did you mean 'gain'?"),
         ('"1 min"', "60", "sample_time: 60 is not a duration; write a number and a unit"),
         ('"1 min"', '"60"', "sample_time: '60' is not a duration; write a number and a unit"),

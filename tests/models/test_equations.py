@@ -6,6 +6,7 @@ from controller_service.engine import Engine
 from controller_service.errors import InputError
 from controller_service.models import build_model
 from controller_service.models.linear import linearise
+from controller_service.models.model import ModelError
 from controller_service.models.numeric import NumericModel
 from controller_service.models.traced import TracedModel
 from tests.plants import TANK, config, cstr, python_model, tank
@@ -66,6 +67,12 @@ def test_the_tangent_predicts_one_step_exactly_off_equilibrium(tmp_path):
     assert misses[0] / misses[1] == pytest.approx(4, rel=0.05)  # what remains is of second order
 
 
+def test_a_failed_integration_raises_and_prints_nothing(tmp_path, capfd):
+    with pytest.raises(ModelError, match="could not be integrated"):
+        build_model(config(cstr(tmp_path))).step_jacobian(np.array([0.5, -1, 300, 350]))
+    assert capfd.readouterr() == ("", "")
+
+
 def test_the_unstable_reactor_has_its_published_poles(tmp_path):
     poles = Engine(config(cstr(tmp_path))).dynamics.poles
     assert np.sort(np.log(poles.real) / 0.05) == pytest.approx([-0.45, 2.83], abs=0.01)
@@ -78,6 +85,8 @@ def test_the_unstable_reactor_has_its_published_poles(tmp_path):
         ("import numpy as np", "raise SystemExit", ["line 2", "SystemExit"]),
         ("def output(x, u, d, p):", "def output(x, u, d, p)", ["line 7", "SyntaxError"]),
         ("u.inflow", "u.inflw", ["line 5", "did you mean 'inflow'"]),
+        ("x.volume / p.area}", "x[0]}", ["line 8", "by name, such as volume"]),
+        ("def output(x, u, d, p)", "def output(x)", ["output(x, u, d, p)"]),
         ("p.valve *", "1 / 0 *", ["line 5", "ZeroDivisionError"]),
         ('{"level"', '{"height"', ["must return a dict with the keys ['level']"]),
         ("def derivative", "def rate", ["define output(x, u, d, p), and either derivative"]),

@@ -34,6 +34,7 @@ PLANTS = {
         }
     ),
     "inverse response": single(gain=2, lags=[10, 5], leads=[-15], delay=2),
+    "drum level": single(gain=0.05, integrating=True, leads=[-10], lags=[7.5], delay=2.5),
     "long dead time": single(**element(2, 5, 25)),
     "fast and slow": transfer(
         {
@@ -58,7 +59,7 @@ def offset_after_upsets(tables, gain, delay, samples):
 @pytest.mark.parametrize(("gain", "delay"), ERRORS)
 @pytest.mark.parametrize("name", PLANTS)
 def test_no_tuning_and_no_offset_in_spite_of_model_errors(name, gain, delay):
-    assert offset_after_upsets(PLANTS[name], gain, delay, 500) < 5e-4
+    assert offset_after_upsets(PLANTS[name], gain, delay, 700 if name == "drum level" else 500) < 5e-4
 
 
 @settings(max_examples=25)

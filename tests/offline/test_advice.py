@@ -1,7 +1,10 @@
+import math
+
 import pytest
 
 from controller_service.engine import Engine
 from controller_service.offline.advice import advise, condition_number, trials
+from controller_service.offline.model_plant import ModelPlant
 from tests.plants import COLUMN, EXAMPLES, config, cstr, element, single, transfer
 from tests.tools import plantmpc
 
@@ -39,3 +42,54 @@ def test_trials_tell_a_fragile_tuning_from_a_sound_one():
 
 def test_trials_hold_an_unstable_plant(tmp_path):
     assert next(trials(*engine(cstr(tmp_path)))).stable
+
+
+def equations(folder, rate, **tables):
+    """One state y, moved by u."""
+    (folder / "model.py").write_text(
+        f"def derivative(x, u, d, p): return {{'y': {rate}}}\ndef output(x, u, d, p): return {{'y': x.y}}\n"
+    )
+    model = {"kind": "python", "file": str(folder / "model.py"), "time_unit": "min", "states": {"y": 1.0}}
+    variables = {"mv": {"u": {"nominal": 1, "limits": [0, 5]}}, "cv": {"y": {"setpoint": 1, "span": 1}}}
+    return engine({"model": model}, variables, tables)
+
+
+@pytest.mark.parametrize(
+    ("rate", "note"),
+    [
+        ("u.u - x.y", None),
+        ("100 * u.u - x.y", "y rests at 100,"),
+        ("u.u + x.y**2 / 100 + 30", "find no rest"),
+        ("u.u * (6 - u.u) / 5 - x.y", "changes sign near u = 3,"),
+        ("(u.u - x.y) / 600", "slowest lag is 600 samples"),
+    ],
+)
+def test_slips_in_equations_are_pointed_out(tmp_path, rate, note):
+    notes = list(advise(*equations(tmp_path, rate)))
+    assert note in notes[0] if note else not notes
+
+
+def test_a_forgotten_nominal_is_pointed_out():
+    notes = advise(*engine(single(**element(2, 3)), {"mv": {"u": {"limits": [10, 20]}}}))
+    assert "nominal value of u, 0, is outside its limits" in next(notes)
+
+
+def test_a_gain_error_does_not_reverse_a_flow(tmp_path):
+    plant = ModelPlant(equations(tmp_path, "u.u - x.y")[0], gain=1.5)
+    plant.advance({"u": 0})
+    assert plant.true_values()["y"] == pytest.approx(math.exp(-1), rel=1e-4)
+
+
+def test_trials_leave_out_errors_that_the_plant_cannot_have():
+    assert [trial.gains for trial in trials(*engine(single(**element(2, 3))))] == [
+        (1,),
+        (1.2,),
+        (0.8,),
+        (1.5,),
+    ]
+    assert (1.2, 0.8) in [trial.gains for trial in trials(*engine(COLUMN))]
+
+
+def test_trials_give_up_when_their_time_is_over():
+    (trial,) = trials(*engine(COLUMN), seconds=-1)
+    assert trial.stable is None and "--trials" in trial.verdict

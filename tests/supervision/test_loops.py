@@ -76,6 +76,15 @@ def test_a_bad_readback_follows_its_policy(policy, written):
     assert cycles[-1].cvs["top"].innovation == pytest.approx(0, abs=1e-9)
 
 
+@pytest.mark.parametrize("glitch", [0.0, 7.0])
+@pytest.mark.parametrize(("lasts", "resumes"), [(2, True), (6, False)])
+def test_no_move_starts_from_a_readback_that_jumps_to_nonsense(glitch, lasts, resumes):
+    controller, rest = controlling(COLUMN), {"reflux": 0.7, "steam": 0, "feed": 0, "top": 0, "bottom": 0}
+    controller.step(rest)
+    assert not any("reflux" in controller.step(rest | {"reflux": glitch}).writes for _ in range(lasts))
+    assert controller.step(rest).writes.get("reflux") == (pytest.approx(0.7) if resumes else None)
+
+
 def test_an_mv_outside_its_limits_comes_back_at_its_move_limit(loop):
     controller, plant = loop
     controller.set_limits("reflux", high=-0.22)

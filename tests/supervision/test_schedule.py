@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from controller_service import Controller, InputError
+from controller_service.supervision.conditions import Condition
 from tests.plants import COLUMN, TransferPlant, codes, config, controlling, merged, run
 
 REST = {"reflux": 0, "steam": 0, "feed": 0, "top": 0, "bottom": 0}
@@ -138,6 +139,33 @@ def test_the_echo_of_a_ramp_is_no_entry():
     screen.controller.schedule({"top": 1.1}, ramp="7 min")
     assert [screen.cycle() for _ in range(10)][-1].cvs["top"].setpoint == 1.1
     assert screen.tags["top.setpoint"] == pytest.approx(1.1)
+
+
+@pytest.mark.parametrize("trouble", ["link", "slow screen", "kill", "integer tag"])
+def test_a_ramp_outlives_trouble_with_its_echo(trouble):
+    screen = Screen()
+    screen.cycle({"top.setpoint": -2})
+    screen.controller.schedule({"top": 2}, ramp="14 min")
+    states, shown = [], -2
+    for k in range(20):
+        states.append(screen.controller.save())
+        if trouble == "link" and k == 4:
+            screen.controller.step({}, faults=[Condition("link_lost")])
+        if trouble == "kill" and k == 6:
+            screen.controller.restore(states[2], downtime=360)
+        late = {"top.setpoint": shown} if trouble == "slow screen" else {}
+        shown = screen.tags["top.setpoint"]
+        cycle = screen.cycle({"top.setpoint": round(shown)} if trouble == "integer tag" else late)
+    assert cycle.cvs["top"].setpoint == 2
+
+
+def test_an_entry_during_a_ramp_ends_it():
+    screen = Screen()
+    screen.cycle()
+    screen.controller.schedule({"top": 1.95}, ramp="10 min")
+    assert [screen.cycle() for _ in range(4)][-1].cvs["top"].setpoint == pytest.approx(0.76)
+    screen.cycle({"top.setpoint": 1.0})
+    assert [screen.cycle() for _ in range(9)][-1].cvs["top"].setpoint == 1
 
 
 def test_the_next_grade_is_committed_once():
