@@ -70,8 +70,9 @@ async def operate(
 
 def _summary(service: "Service") -> str:
     counts = service.metrics
+    caveat = " (counting missed ones)" if counts.missed else ""
     lines = [
-        f"{counts.cycles} cycles, {counts.samples['control']} in control, {counts.missed} missed,"
+        f"{counts.cycles} cycles, {counts.samples['control']} in control{caveat}, {counts.missed} missed,"
         f" {counts.late} late, {counts.sheds.total()} sheds."
     ]
     if service.latest:
@@ -79,7 +80,7 @@ def _summary(service: "Service") -> str:
         lines.append(f"Last mode: {cycle.mode}. {cycle.reason}".strip())
         for name, cv in cycle.cvs.items():
             aim = "" if cv.setpoint is None else f", setpoint {cv.setpoint:.5g}"
-            lines.append(f"  {name}: {shown(cv.value)} {variables[name].unit}{aim}")
+            lines.append(f"  {name}: {shown(cv.value)} {variables[name].unit}".rstrip() + aim)
         lines += [f"  {name}: {shown(mv.value)} {variables[name].unit}" for name, mv in cycle.mvs.items()]
     return "\n".join(lines)
 

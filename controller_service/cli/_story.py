@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import math
 import subprocess
 import sys
 from collections.abc import Awaitable, Callable, Iterator
@@ -45,8 +46,10 @@ def play(name: str, http: str, cycles: int | None, speed: float | None) -> None:
         TemporaryDirectory(prefix="plantmpc-demo-") as folder,
     ):
         service = Service(file, url=url, data=Path(folder), speed=speed, lockstep=True)
-        say(f"It is an OPC UA server at {url}, and runs at {speed:g} times real time.")
+        pace = "as fast as it can" if math.isinf(speed) else f"at {speed:g} times real time"
+        say(f"It is an OPC UA server at {url}, and runs {pace}.")
         say(f"The story: {scenario.description}.")
+        say("Lines show plant time in hours and minutes, the mode, and each reading -> its setpoint.")
         asyncio.run(Story(service, Script(scenario, config, dcs), dcs).play(http, cycles))
 
 

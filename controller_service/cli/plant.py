@@ -67,6 +67,10 @@ def command(
         raise InputError(
             "Name a plant (pm6, wood-berry, reactor or fractionator) or give --from FILE, not both."
         )
+    if name and name.lower().endswith(".toml"):
+        raise InputError(
+            f"{name} is no built-in plant. To serve a controller file's model, write --from {name}."
+        )
     if file and option:
         raise InputError("--option belongs to a built-in plant. With --from, use --gain-factor and the like.")
     if not file and (gain_factor or delay_factor or parameter):
@@ -104,7 +108,7 @@ def command(
             enable=enable,
             security=Security(secure, user, os.environ.get(PASSWORD, "")) if secure else None,
         )
-        asyncio.run(_serve(server, file))
+        asyncio.run(_serve(server, file, bool(nodes.get("APC.Heartbeat"))))
     except ValueError as error:
         raise InputError(str(error)) from None
     except OSError as error:
@@ -156,7 +160,7 @@ def _option(text: str) -> tuple[str, object]:
         return key.strip(), value.strip()
 
 
-async def _serve(server: "PlantServer", file: Path | None) -> None:
+async def _serve(server: "PlantServer", file: Path | None, connects: bool) -> None:
     import asyncio
     import contextlib
     import signal
@@ -166,7 +170,10 @@ async def _serve(server: "PlantServer", file: Path | None) -> None:
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, lambda *_: loop.call_soon_threadsafe(running.cancel))
         print(f"Serving {server.dcs.description.name} at {server.url}", flush=True)
-        if file:  # the file's own address and data folder may be the real plant's
+        if file and not connects:
+            hint = f"`plantmpc browse {server.url}` lists the tags"
+            print(f"To run {file} here, give it [opcua] and a node for each variable; {hint}.", flush=True)
+        elif file:  # the file's own address and data folder may be the real plant's
             print(f'Rehearse with: plantmpc run "{file}" --url {server.url} --data rehearsal', flush=True)
         with contextlib.suppress(asyncio.CancelledError):
             await running

@@ -104,7 +104,11 @@ class ModelPlant:
 
     def _apply(self, name: str, value: float) -> None:
         place = self._places[name]
-        self._v[place] = self._nominal[place] + self._input_gains[name] * (value - self._nominal[place])
+        nominal = self._nominal[place]
+        acting = nominal + self._input_gains[name] * (value - nominal)
+        # Equations are in absolute values, where a gain error must not make a flow run backwards.
+        positive = isinstance(self._config.model, PythonModel) and nominal > 0 and value >= 0
+        self._v[place] = max(acting, 0) if positive else acting
 
     def _outputs(self, step: bool) -> Array:
         """Not a number, once the equations have failed."""

@@ -56,6 +56,9 @@ def summarise(sheet: Sheet, scenario: Scenario, trace: Trace) -> None:
         sheet.heading(f"Scores over {name}")
         sheet.table(("CV", "Unit", *SCORES), [(n, config.cv[n].unit, *cv) for n, cv in cvs.items()])
         sheet.table(("MV", "Unit", "Travel"), [(n, config.mv[n].unit, total) for n, total in travel.items()])
+    if not trace.stopped:
+        sheet.heading("At the end")
+        sheet.table(("Variable", "Unit", "True value", "Setpoint"), _last_values(trace))
     if trace.conditions:
         sheet.heading("Conditions")
         sheet.table(
@@ -65,6 +68,14 @@ def summarise(sheet: Sheet, scenario: Scenario, trace: Trace) -> None:
                 for key, (time, text) in trace.conditions.items()
             ],
         )
+
+
+def _last_values(trace: Trace) -> list[tuple[str, str, float, float | None]]:
+    setpoints = {name: float(track[-1]) for name, track in trace.script.setpoints.items()}
+    return [
+        (name, variable.unit, float(trace.true[name][-1]), setpoints.get(name))
+        for name, variable in (trace.config.cv | trace.config.mv).items()
+    ]
 
 
 def report(scenario: Scenario, trace: Trace) -> Page:
