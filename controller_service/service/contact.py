@@ -20,6 +20,8 @@ class Contact:
         self.link, self._mvs = link, list(mvs)
         self.problem = "Connecting."  # why there is no link; empty while there is one
         self.read_ok = self.ever_read = False
+        self.left_enabled = False  # the last run died in control, and we may be back before the watchdog acts
+        self._enable: Any = None  # as last read
         self._sent: dict[str, float] = {}
         self._faults: list[Condition] = []  # of the last write, for the next step
         # Until a write succeeds; or else a link that breaks at every write would never use up its grace.
@@ -41,6 +43,10 @@ class Contact:
                 readings = {**await self.link.read(), **{f"{mv}.written": sent.get(mv) for mv in self._mvs}}
             except LinkError as error:
                 self._lost(error)
+        before, self._enable = self._enable, readings.get("dcs.enable")
+        if self._unconfirmed and before is False and self._enable:
+            # It came on while the link was down, between two cycles. A restarting DCS can do that.
+            readings["dcs.enable"] = None
         self.read_ok = bool(readings)
         self.ever_read |= self.read_ok
         if not self.read_ok:
@@ -57,14 +63,17 @@ class Contact:
         """Returns the moves that the DCS accepted. A move is never sent twice, whatever became of it."""
         self._holding |= cycle.mode is Mode.CONTROL
         allowed = {name: mv.allowed for name, mv in cycle.mvs.items()}
+        self.left_enabled &= self._enable is not False and cycle.requested is not Mode.CONTROL
+        reports = cycle.reports | ({"dcs.enable": False} if self.left_enabled else {})
         try:
-            self._sent, refused = await self.link.write(cycle.writes, allowed, cycle.reports)
+            self._sent, refused = await self.link.write(cycle.writes, allowed, reports)
         except LinkError as error:
             self._unconfirmed = [Condition("write_failed", detail=str(error))]
             self._lost(error)
             self._reconnect()
             return {}
         self._unconfirmed = []
+        self.left_enabled &= "dcs.enable" in refused or self.link.second_writer
         if cycle.mode is not Mode.CONTROL and not refused.keys() & {"dcs.enable", "dcs.in_control"}:
             self._holding = False
         for key, why in refused.items():

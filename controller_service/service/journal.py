@@ -2,7 +2,7 @@
 
 import math
 import time
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from typing import Any, NamedTuple
 
 from controller_service.controller import Controller
@@ -15,6 +15,7 @@ from controller_service.supervision.record import Cycle
 
 SNAPSHOT_CYCLES = 500  # a replay starts from a snapshot
 CHECKPOINT_SECONDS = 10.0  # the estimate's greatest age; what people enter is stored at once
+DISK_WAIT = 0.5  # seconds, and at most a tenth of a cycle, before the DCS is told that its entry was taken
 
 
 class Latest(NamedTuple):
@@ -48,6 +49,11 @@ class Journal:
         self._unrecorded: tuple[Step, Cycle, list[Change]] | None = None
         self.standing = audit.Standing.of(controller)
         notes = [Change(now, audit.SERVICE, "notice", note=notice) for notice in self.notices]
+        self.interrupted = store.reader.left_in_control()
+        if self.interrupted:
+            why = "The last run ended in control, without handing the loops back."
+            self.notices.append(why)
+            notes.append(Change(now, audit.SERVICE, "mode", old="control", new="off", note=why))
         self._commit([Change(now, audit.SERVICE, "start"), *notes])
 
     def catch_up(self) -> None:
@@ -72,8 +78,12 @@ class Journal:
         step = Step(cycle.number, wall, cycle.time, *inputs, str(cycle.mode), planned)
         before, self.standing = self.standing, audit.Standing.of(self._controller)
         changes = audit.of_step(wall, before, self.standing, self._mode, cycle)
-        self._snapshot, self._commands, self._unrecorded = None, [], (step, cycle, changes)
         self.latest = Latest(cycle, wall, read_at)
+        if changes and "dcs.next_commit" in cycle.reports:  # clearing that tag acknowledges the entry
+            period = self._controller.config.sample_time
+            wait([self._commit(changes)], min(DISK_WAIT, period / 10))
+            changes = []
+        self._snapshot, self._commands, self._unrecorded = None, [], (step, cycle, changes)
         return self.latest
 
     def record(self, sent: dict[str, float]) -> None:

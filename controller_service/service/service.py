@@ -14,6 +14,7 @@ from controller_service.config import load_config
 from controller_service.controller import Controller
 from controller_service.errors import InputError, RunError
 from controller_service.opcua import Link
+from controller_service.service.audit import SERVICE
 from controller_service.service.contact import Contact
 from controller_service.service.journal import Journal, Latest
 from controller_service.service.logs import log, log_cycle
@@ -70,6 +71,7 @@ class Service:
         except BaseException:
             self.store.close()
             raise
+        self._contact.left_enabled = self._journal.interrupted
         self.folder, self.reader = self.store.folder, self.store.reader
         self.notices = [*controller.notices, *self._journal.notices]  # for the engineer
         self.latest: Latest | None = None
@@ -94,11 +96,6 @@ class Service:
     @property
     def connected(self) -> bool:
         return self._contact.link.connected
-
-    @property
-    def link_problem(self) -> str:
-        """Why there is no link; empty while there is one."""
-        return self._contact.problem
 
     @property
     def certificate_expiry(self) -> datetime | None:
@@ -136,9 +133,6 @@ class Service:
     def wall_time(self, plant_time: float) -> float:
         """The Unix time of a plant time. At infinite speed, plant time is shown as if real."""
         return time.time() + (plant_time - self._plant_now()) / self._rate
-
-    def plant_time(self, wall_time: float) -> float:
-        return self._plant_now() + (wall_time - time.time()) * self._rate
 
     def resolve(self, entry: Mapping[str, Any]) -> dict[str, Any]:
         """The arguments of `Controller.schedule`, with a wall-clock `at` turned into an `after`."""
@@ -237,6 +231,8 @@ class Service:
         await self._contact.close()
         if self._journal.sound:
             await asyncio.wait([self._worker.run(self._journal.stop)], timeout=PATIENCE)
+        else:  # the state of a failed step is not stored, but its end is
+            self.audit(SERVICE, "stop", "A step failed.")
         self._worker.close()
         await asyncio.to_thread(self.store.close)
 

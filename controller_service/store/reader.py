@@ -131,6 +131,14 @@ class Reader:
             row = database.execute("SELECT number, time FROM cycles ORDER BY id DESC LIMIT 1").fetchone()
         return (row[0], row[1]) if row else None
 
+    def left_in_control(self) -> bool:
+        """Whether the audit trail ends in control, with no stop or shed after it."""
+        with self._open() as database:
+            row = database.execute(
+                "SELECT new FROM audit WHERE action IN ('mode', 'shed', 'stop') ORDER BY id DESC LIMIT 1"
+            ).fetchone()
+            return bool(row) and json.loads(row[0]) == "control"
+
     def _ids(self, start: float, end: float) -> list[int]:
         with self._open() as database:
             rows = database.execute("SELECT id FROM cycles WHERE wall BETWEEN ? AND ?", (start, end))

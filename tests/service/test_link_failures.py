@@ -112,6 +112,22 @@ async def test_a_link_cut_between_two_chunks_of_a_write(plant, file, monkeypatch
 
 
 @shared_loop
+async def test_enable_that_came_on_while_the_link_was_down_is_no_request(plant, file):
+    await plant.enable(False)
+    async with Wire(plant.port) as wire, running(file, wire.url) as rig:
+        plant.on_write = lambda _: wire.cut()
+        await rig.step()
+        plant.on_write = None
+        await plant.enable(True)
+        await until(lambda: rig.service.connected)
+        assert (await rig.step(3)).requested == "off"
+        await plant.enable(False)
+        await rig.step()
+        await plant.enable(True)
+        assert (await rig.step()).mode == "control"
+
+
+@shared_loop
 async def test_a_refused_write_drops_its_mv_and_a_refused_heartbeat_sheds(plant, file):
     async with running(file, plant.url) as rig:
         await rig.control()

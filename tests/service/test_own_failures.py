@@ -1,6 +1,7 @@
 """Trouble on our own side: the step, the clock and the disk."""
 
 import asyncio
+import shutil
 import threading
 import time
 from datetime import UTC, datetime, timedelta
@@ -11,10 +12,10 @@ from controller_service import Controller
 from controller_service.errors import RunError
 from controller_service.offline.replay import Replay
 from controller_service.opcua import Link
-from controller_service.service import NotStored, Service, pace
+from controller_service.service import NotStored, Service, journal, pace
 from controller_service.service import service as service_module
 from controller_service.store import writer
-from tests.service.rig import codes, metric, running, shared_loop, until
+from tests.service.rig import codes, example, metric, running, shared_loop, until
 
 
 def before_next_step(monkeypatch, action):
@@ -164,3 +165,32 @@ async def test_a_stalled_disk_costs_history_and_nothing_else(plant, file, monkey
     assert list(replay.cycles())[-1][1].mvs["steam"].high == 2.0
     assert store.dropped >= 10
     assert (replay.compared, replay.skipped, replay.differing) == (last.number - store.dropped - 1, 1, 0)
+
+
+@shared_loop
+async def test_a_restart_that_beats_the_watchdog_clears_enable_once(plant, file, tmp_path):
+    async with running(file, plant.url) as rig:
+        await rig.control()
+        await rig.ask("schedule", setpoints={"top": 97.0}, after="1 d")  # so all before it is on the disk
+        killed = shutil.copytree(rig.service.folder, tmp_path / "killed", ignore=lambda *_: ["lock"])
+    for stays_on in (False, True):
+        await plant.enable(True)
+        async with running(file, plant.url, data=killed) as rig:
+            assert ((await rig.step()).mode, plant.dcs.enabled) == ("off", stays_on)
+
+
+@shared_loop
+async def test_a_next_grade_is_stored_before_the_dcs_is_told_so(plant, tmp_path, monkeypatch):
+    edits = {  # spare tags stand in for those of a grade
+        "in_control =": "next_commit =",
+        "[cv.top]": '[cv.top]\nnext_node = "nsu=urn:plant;s=AI1.PV"',
+    }
+    write, stored = writer.Store._write, []
+    monkeypatch.setattr(journal, "DISK_WAIT", 60)
+    async with running(example(tmp_path, edits=edits), plant.url) as rig:
+        monkeypatch.setattr(writer.Store, "_write", lambda *all: (time.sleep(0.05), write(*all)))
+        plant.dcs.in_control = True
+        await plant.publish()
+        plant.on_write = lambda tag: stored.append((tag, [c.action for c in rig.service.reader.audit()]))
+        await rig.step()
+        assert "setpoint" in dict(stored)["APC.InControl"]

@@ -140,7 +140,6 @@ async def test_a_wall_clock_time_is_scaled_by_the_speed(plant, file):
         entry = await rig.ask("schedule", setpoints={"top": 97.0}, at=datetime.fromtimestamp(when, UTC))
         assert entry.time == pytest.approx(600 * 60, abs=600)
         assert 0 <= round(rig.service.wall_time(entry.time) - when, 1) <= 1.1  # the first cycle after it
-        assert rig.service.plant_time(when) == pytest.approx(entry.time, abs=70)
 
 
 @shared_loop
