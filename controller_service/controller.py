@@ -84,7 +84,7 @@ class Controller:
         try:
             expected = estimator.predict(u, d, elapsed).tolist() if estimator.started else None
             y = np.array(supervisor.read_cvs(readings, expected))
-            if not estimator.started:
+            if not estimator.started or supervisor.distrusts_estimate():
                 if np.isnan(y).all():
                     supervisor.conditions.append(Condition("starting"))
                     return None

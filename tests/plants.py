@@ -193,6 +193,21 @@ class CstrPlant:
         self.inputs = self.inputs | writes
 
 
+class TankPlant:
+    """Its valve is a tenth larger than the model's."""
+
+    def __init__(self):
+        self.volume, self.inputs = 2.0, {"inflow": 0.039, "spill": 0.0}
+
+    def read(self):
+        return self.inputs | {"level": self.volume / 4}
+
+    def advance(self, writes):
+        self.inputs |= writes
+        for _ in range(20):
+            self.volume += (sum(self.inputs.values()) - 0.055 * np.sqrt(self.volume / 4)) / 2
+
+
 def run(controller, plant, samples, readings=None):
     """The closed loop's cycles. `readings` replace the plant's."""
     cycles = []

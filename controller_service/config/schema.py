@@ -152,6 +152,13 @@ class Config(Table):
             else:
                 keys = ["cost", "rest", "target_weight", "setpoint_rank", "limit_rank"]
                 _refuse(variable, place, keys, f"needs the steady-state target; {infinite}")
+        for name, mv in (
+            self.mv.items() if any(v.cost for v in (*self.mv.values(), *self.cv.values())) else ()
+        ):
+            if not all(map(math.isfinite, mv.limits)):
+                raise Mistake(
+                    f"mv.{name}.limits", "a cost could drive this MV without end; close both limits"
+                )
         if tuning.blocks:
             _refuse(tuning, "tuning", ["control_horizon"], "says the same as blocks; keep one of them")
         if tuning.prediction in ("npl", "nplpt", "nlp") and not isinstance(self.model, PythonModel):

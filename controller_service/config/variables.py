@@ -52,7 +52,7 @@ class Sensor(Variable):
     """Keys that CVs and DVs take."""
 
     spike: Positive | None = None
-    """A jump larger than this is ignored until it has lasted three readings."""
+    """A jump larger than this is ignored until it has lasted three readings. Default: 10 spans."""
     freeze: Period | None = None
     """A reading that stays exactly the same for this long is bad."""
 

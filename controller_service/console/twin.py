@@ -14,12 +14,12 @@ from controller_service.config.values import format_duration
 from controller_service.console.answers import Limit, Preview, Response, Responses, Specification, Tuning
 from controller_service.errors import InputError, RunError
 from controller_service.preview import Previewer
+from controller_service.supervision.explain import TOUCHING
 from controller_service.supervision.record import Cycle
 from controller_service.supervision.schedule import Entry
 
 MAX_SAMPLES = 1000
 MAX_SECONDS = 8.0  # of processor time for one preview
-TOUCHING = 1e-4  # of a span
 
 
 class Twin:

@@ -43,6 +43,7 @@ RULES = {
     "bad_disturbance": Rule(WARN, "{name} has no good reading; a stand-in value is used."),
     "disturbance_lost": Rule(DROP, "{name} has had no good reading for too long; nothing is fed forward."),
     "model_drifting": Rule(WARN, "{name} keeps differing from what the model predicts."),
+    "estimate_restarted": Rule(WARN, "{name} is far from its estimate, so the estimate starts afresh."),
     # Loops
     "local": Rule(DROP, "The loop of {name} is not in remote, so it is not moved."),
     "bad_readback": Rule(DROP, "{name} has no good readback, so it is not moved."),

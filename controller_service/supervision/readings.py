@@ -5,9 +5,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from controller_service.config.variables import Sensor, Variable
+from controller_service.config.variables import Limited, Sensor, Variable
 
 Readings = Mapping[str, Any]
+ABSURD = 10  # spans. A jump this large is more likely a code such as -9999 than a measurement
 SPIKE_READINGS = 3  # a jump that lasts this long is a step
 
 
@@ -45,11 +46,13 @@ class History:
 
 
 class Check:
-    """Quality and validity limits, and the spike and freeze checks where the file asks for them."""
+    """Quality, validity limits, spikes and freezes."""
 
     def __init__(self, sensor: Sensor) -> None:
         self._low, self._high = validity(sensor)
-        self._spike, self._freeze = sensor.spike, sensor.freeze
+        sized = isinstance(sensor, Limited) or sensor.span or sensor.nominal
+        self._spike = sensor.spike or (ABSURD * sensor.scale if sized else None)
+        self._freeze = sensor.freeze
         self.memory = History()
 
     def fault(self, value: float | None, seconds: float) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 
 from controller_service.config import Config
 from controller_service.supervision.conditions import Condition
-from controller_service.supervision.readings import Check, History, Readings, number
+from controller_service.supervision.readings import ABSURD, Check, History, Readings, number
 
 
 @dataclass
@@ -33,6 +33,7 @@ class CvSensor:
         self._mask_limit = cv.mask_limit or 500 * self._period
         self._patience = max(config.safety.bad_reading_cycles, 3 * config.samples(cv.interval or 0))
         self._agree = cv.agree_within or 3 * cv.noise_level
+        self.absurd = ABSURD * cv.scale
         self._yardstick = max(cv.noise_level, cv.scale / 100)
         self.value: float | None = None
         self.innovation: float | None = None

@@ -95,6 +95,18 @@ class Supervisor:
             found.append(Condition("no_cvs"))
         return trusted
 
+    def distrusts_estimate(self) -> bool:
+        """Whether a trusted reading shows the estimate to be beyond correcting. It must then start afresh."""
+        sensors = self.cvs.values()
+        far = [sensor.name for sensor in sensors if abs(sensor.innovation or 0) > sensor.absurd]
+        if not far or self._config.estimator.start == "given":
+            return False
+        self.conditions.append(Condition("estimate_restarted", far[0]))
+        for i, sensor in enumerate(sensors):
+            if sensor.innovation is None:  # the new estimate will know nothing of it
+                sensor.memory.seen = self.cv_on[i] = False
+        return True
+
     def goal(self, tuning: Tuning) -> Goal:
         """What the settings, the loops and the schedule ask of the optimiser now."""
         settings = self.settings.values

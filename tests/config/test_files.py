@@ -60,6 +60,7 @@ def check(path, monkeypatch, capsys):
             "model.response.top: 'refluks' is not an MV or a DV; did you mean 'reflux'?",
         ),
         ("span = 4", 'span = 4\nmasked_by = ["break"]', "cv.top.masked_by: 'break' is not a flag"),
+        ("[1.5, 2.5]", "[1.5, inf]\nspan = 1\ncost = -1", "mv.reflux.limits: a cost could drive"),
         ("span = 4", "", "cv.top.span: add span"),
         ("span = 4", 'span = "4"', "cv.top.span: '4' cannot be used; write a number, without quotes"),
         ("span = 4", "limits = [0, 4]", "cv.top.setpoint: 96.25 is outside [0, 4]"),

@@ -9,6 +9,7 @@ from tests.plants import (
     COLUMN,
     TANK,
     CstrPlant,
+    TankPlant,
     TransferPlant,
     codes,
     config,
@@ -79,19 +80,6 @@ def test_the_unstable_reactor_is_held_without_offset(tmp_path, gain, late):
     assert values(run(controller, plant, 260)[-20:], "temperature") == pytest.approx(355, abs=0.01)
 
 
-class Tank:
-    def __init__(self):
-        self.volume, self.inputs = 2.0, {"inflow": 0.039, "spill": 0.0}
-
-    def read(self):
-        return self.inputs | {"level": self.volume / 4}
-
-    def advance(self, writes):
-        self.inputs |= writes
-        for _ in range(20):
-            self.volume += (sum(self.inputs.values()) - 0.055 * np.sqrt(self.volume / 4)) / 2
-
-
 @pytest.mark.parametrize("method", ["augmented", "state-disturbance", "disturbance-kalman"])
 @pytest.mark.parametrize(
     ("prediction", "infinite"),
@@ -111,7 +99,7 @@ def test_the_methods_combine_with_limits_and_a_schedule(tmp_path, method, predic
     )
     tuning = {"prediction": prediction, "infinite_horizon": infinite, "horizon": "150 s", "blocks": [1, 2, 4]}
     tables = {"tuning": tuning, "estimator": {"method": method}, "mv": {"inflow": {"max_move": 0.001}}}
-    controller, plant = controlling(tank(tmp_path, discrete), tables), Tank()
+    controller, plant = controlling(tank(tmp_path, discrete), tables), TankPlant()
     controller.schedule({"level": 0.9}, after="200 s")
     cycles = run(controller, plant, 120)
     assert cycles[19].cvs["level"].value > 0.55  # it starts ahead of time

@@ -107,10 +107,10 @@ def test_a_solver_that_runs_out_of_time_has_failed():
 
 
 def test_a_model_that_raises_while_running_sheds_and_recovers(tmp_path):
-    fussy = TANK.replace('    return {"volume"', '    assert d.spill < 0.5\n    return {"volume"')
+    fussy = TANK.replace('    return {"volume"', '    assert d.spill < 0.05\n    return {"volume"')
     controller, readings = controlling(tank(tmp_path, fussy)), {"inflow": 0.035, "spill": 0, "level": 0.5}
     controller.step(readings)
-    cycles = [controller.step(readings | {"spill": 0.9}) for _ in range(2)]
+    cycles = [controller.step(readings | {"spill": 0.09}) for _ in range(2)]
     assert cycles[1].shed == "model_failed" and "line 5" in cycles[1].reason
     controller.request("control")
     assert controller.step(readings).writes == pytest.approx({"inflow": 0.035})

@@ -4,7 +4,19 @@ import numpy as np
 import pytest
 
 from controller_service import InputError
-from tests.plants import COLUMN, TransferPlant, codes, controlling, element, merged, run, single, values
+from tests.plants import (
+    COLUMN,
+    TankPlant,
+    TransferPlant,
+    codes,
+    controlling,
+    element,
+    merged,
+    run,
+    single,
+    tank,
+    values,
+)
 
 FLAGGED = {
     "flag": {"service": {}},
@@ -59,6 +71,19 @@ def test_a_spike_is_ignored_and_a_step_that_persists_is_accepted():
     spike = run(controller, plant, 1, {"top": 1.0}) + run(controller, plant, 2)
     assert statuses(spike) == ["bad", "good", "good"] and spike[-1].writes["reflux"] == 0
     assert statuses(run(controller, plant, 4, {"top": 1.0})) == ["bad", "bad", "good", "good"]
+
+
+@pytest.mark.parametrize(("name", "code"), [("level", -99), ("spill", 9999)])
+@pytest.mark.parametrize("lasts", [2, 6])
+def test_a_code_in_place_of_a_reading_is_held_back_or_recovered_from(tmp_path, name, code, lasts):
+    controller, plant = controlling(tank(tmp_path)), TankPlant()
+    before = run(controller, plant, 5)[-1].writes
+    during = run(controller, plant, lasts, {name: code})
+    assert during[1].writes == pytest.approx(before, abs=1e-3)
+    run(controller, plant, 10)
+    controller.request("control")
+    cycle = run(controller, plant, 120)[-1]
+    assert (cycle.cvs["level"].value, cycle.conditions) == (pytest.approx(0.5, abs=0.005), ())
 
 
 def test_a_frozen_reading_is_bad_until_it_moves():
