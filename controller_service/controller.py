@@ -54,26 +54,28 @@ class Controller:
         `elapsed` counts the samples since the last step. `faults` are troubles that only the caller can
         see, such as a lost link.
         """
-        if not self._keys.issuperset(readings):
-            unknown = str(min(set(readings) - self._keys, key=str))
-            raise InputError(f"{unknown!r} is not a reading; {suggest(unknown, sorted(self._keys, key=len))}")
-        if elapsed < 1:
-            raise InputError(f"elapsed counts samples, so it is at least 1, not {elapsed}")
-        supervisor = self._supervisor
-        self._number += 1
+        self._check(readings, elapsed)
+        supervisor, self._number = self._supervisor, self._number + 1
 
-        new_input = supervisor.read_inputs(readings, elapsed, faults)
+        new_input = supervisor.read_inputs(readings, elapsed, faults)  # validate
         with np.errstate(all="ignore"):  # every result is checked for being finite instead
             estimate = self._estimate(readings, elapsed, afresh=new_input or elapsed > MAX_GAP)
-            self._engine.planner.advance(elapsed, keep=supervisor.modes.wants_plan)
-            outcome, plan, constraints = self._plan(estimate) if estimate else (None, None, ())
-        moves = self._moves(outcome) if estimate else {}
-        writes = supervisor.release(moves)
+            outcome, plan, constraints = self._plan(estimate, elapsed)  # linearise, target, plan
+        moves = self._moves(outcome)
+        writes = supervisor.release(moves)  # settle the mode, and guard
 
         parameters = self._engine.estimator.parameters()
         return record(
             self._number, supervisor, estimate, outcome, moves, writes, parameters, constraints, plan
         )
+
+    def _check(self, readings: Readings, elapsed: int) -> None:
+        """A mistyped flag would otherwise be false for ever."""
+        if not self._keys.issuperset(readings):
+            unknown = str(min(set(readings) - self._keys, key=str))
+            raise InputError(f"{unknown!r} is not a reading; {suggest(unknown, sorted(self._keys, key=len))}")
+        if elapsed < 1:
+            raise InputError(f"elapsed counts samples, so it is at least 1, not {elapsed}")
 
     def _estimate(self, readings: Readings, elapsed: int, afresh: bool) -> Estimate | None:
         supervisor, estimator = self._supervisor, self._engine.estimator
@@ -97,10 +99,14 @@ class Controller:
             estimator.started = False
             return None
 
-    def _plan(self, estimate: Estimate) -> tuple[Outcome | None, Plan | None, tuple[Constraint, ...]]:
+    def _plan(
+        self, estimate: Estimate | None, elapsed: int
+    ) -> tuple[Outcome | None, Plan | None, tuple[Constraint, ...]]:
         supervisor, planner = self._supervisor, self._engine.planner
-        if not supervisor.modes.wants_plan or not supervisor.windows:
+        if estimate is None or not supervisor.modes.wants_plan or not supervisor.windows:
+            planner.last = None  # by the next cycle that could use it, it may be hours old
             return None, None, ()
+        planner.advance(elapsed)
         goal = supervisor.goal(planner.tuning)
         try:
             outcome = planner.plan(estimate, goal)
@@ -108,11 +114,8 @@ class Controller:
             supervisor.conditions.append(Condition("solver_failed", detail=str(error)))
             return None, None, ()
         constraints = self._explainer.explain(outcome, goal.setpoints[-1].tolist(), supervisor)
-        return (
-            outcome,
-            Plan(outcome.y, outcome.u, goal.setpoints + 0 * outcome.y),
-            constraints,
-        )
+        setpoints = goal.setpoints + 0 * outcome.y  # a row for every sample
+        return outcome, Plan(outcome.y, outcome.u, setpoints), constraints
 
     def _moves(self, outcome: Outcome | None) -> dict[str, float]:
         """The next value of each usable MV: from this cycle's plan, or else from the last good one."""

@@ -47,7 +47,9 @@ class Client:
                 f"{self._place} does not answer as plantmpc does (HTTP {status}); check --http"
             ) from None
         if status == 401 and path != "login":
-            raise InputError(f"A login is needed: set {TOKEN} to the service's token, or give --user NAME")
+            raise InputError(
+                f"A login is needed: give --http the link that `run` printed, set {TOKEN}, or give --user NAME"
+            )
         raise (InputError if status < 500 and status != 429 else RunError)(reason)
 
     def _exchange(self, method: str, path: str, body: Any) -> tuple[int, bytes]:

@@ -61,10 +61,10 @@ class Planner:
         self._target: TargetProblem | None
         self._nlp: NonlinearProblem | None
 
-    def advance(self, samples: int, keep: bool) -> None:
-        """Let time pass for the last plan, or forget it."""
-        last = self.last
-        self.last = last[min(samples, len(last) - 1) :] if keep and last is not None else None
+    def advance(self, samples: int) -> None:
+        """Let time pass for the last plan."""
+        if self.last is not None:
+            self.last = self.last[min(samples, len(self.last) - 1) :]
 
     def plan(self, estimate: Estimate, goal: Goal) -> Outcome:
         """Raises SolverError or ModelError when there is no plan."""
