@@ -1,0 +1,52 @@
+"""Files written by each format version. They are never edited: every later plantmpc must open them whole."""
+
+import json
+import math
+import shutil
+from pathlib import Path
+
+import pytest
+
+from controller_service import Controller
+from controller_service.console.users import load_users
+from controller_service.service import Service
+from controller_service.store import Reader
+from tests.tools import plantmpc
+
+
+@pytest.fixture
+def v1(tmp_path):
+    return shutil.copytree(Path(__file__).parent / "v1", tmp_path / "v1")
+
+
+def test_controller_and_scenario_files(v1):
+    assert Controller.from_file(v1 / "transfer.toml").config.mv["bottoms_duty"].cost == 1
+    assert "never shed" in plantmpc("simulate", v1 / "controller.toml", v1 / "scenario.toml").stdout
+
+
+def test_a_saved_state(v1):
+    controller = Controller.from_file(v1 / "controller.toml")
+    assert controller.restore(json.loads((v1 / "state.json").read_text())) == []
+    assert [entry.setpoints["ash"] for entry in controller.scheduled()] == [28]
+    assert controller.step({}).estimates["basis_weight"] == pytest.approx(56, abs=1)
+
+
+async def test_a_data_folder(v1):
+    service = Service(v1 / "controller.toml", data=v1 / "data", speed=math.inf)
+    entries, settings, notices = service.scheduled(), service.settings(), service.notices
+    await service.close()
+    assert [(entry.note, entry.ramp, entry.disturbances) for entry in entries] == [
+        ("größere Rolle", 300, {"speed": 1550})
+    ]
+    assert (
+        settings["filler"]["high"],
+        settings["ash"]["weight"],
+        settings["tray_consistency"]["masked"],
+    ) == (3.5, 3, True)
+    assert notices == []
+
+    reader = Reader(v1 / "data")
+    assert reader.history(0, math.inf).values["basis_weight"]["value"] == pytest.approx([56] * 30, abs=1.5)
+    actions = {change.action for change in reader.audit(0, math.inf, 100) if change.user == "shift_a"}
+    assert actions == {"high", "schedule", "weight", "masked"}
+    assert load_users(v1 / "data")["shift_a"].accepts("only for this fixture")
