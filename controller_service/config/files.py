@@ -70,6 +70,7 @@ def load_toml(path: Path, schema: type[Schema], version: int) -> Schema:
         data = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
         cure = "text needs straight quotes, decimals a point with a digit on each side, and a key may appear once"
+        cure = "replace its no-break spaces with plain ones" if "\xa0" in text else cure
         raise InputError(f"{path}: is not valid TOML: {error}; {cure}") from None
     found = data.get("version")
     if type(found) is int and found > version:
@@ -77,7 +78,7 @@ def load_toml(path: Path, schema: type[Schema], version: int) -> Schema:
             f"{path}: version: {found} is newer than this plantmpc reads ({version}); upgrade it"
         )
     if type(found) is not int or found < 1:
-        raise InputError(f"{path}: version: write `version = {version}` on the first line")
+        raise InputError(f"{path}: version: write `version = {version}`, without quotes, on the first line")
     try:
         return schema.model_validate(data, context={"folder": path.parent})
     except ValidationError as error:

@@ -79,7 +79,8 @@ class Estimator:
         K = self._gain(rows)
         self.s[self.system.uncertain] += K @ (y - self._expected)[rows]
         self.system.bound(self.s)
-        return self._estimate(*self.system.offsets(self.s))
+        v = self.system.point(self.s, self.inputs)
+        return checked(v, self.system.model.output(v), *self.system.offsets(self.s))
 
     def parameters(self) -> dict[str, float]:
         if not self.started:
@@ -121,9 +122,9 @@ class Estimator:
         self.P, self._rows = P, rows.tobytes()
         return self._K
 
-    def _estimate(self, state_offset: Array, output_offset: Array) -> Estimate:
-        v = self.system.point(self.s, self.inputs)
-        y = self.system.model.output(v) + output_offset
-        if not (finite(v) and finite(y)):
-            raise ModelError("the estimate is not finite")
-        return Estimate(v, state_offset, output_offset, y)
+
+def checked(v: Array, g: Array, state_offset: Array, output_offset: Array) -> Estimate:
+    y = g + output_offset
+    if not (finite(v) and finite(y)):
+        raise ModelError("the estimate is not finite")
+    return Estimate(v, state_offset, output_offset, y)

@@ -7,7 +7,7 @@ import numpy as np
 from controller_service.config import Config
 from controller_service.errors import InputError
 from controller_service.estimation import kalman
-from controller_service.estimation.estimator import NOTHING, Estimate, Estimator
+from controller_service.estimation.estimator import NOTHING, Estimate, Estimator, checked
 from controller_service.models.dynamics import Dynamics
 from controller_service.models.model import Array, Model, dense
 
@@ -77,12 +77,13 @@ class OffsetEstimator(Estimator):
                 pole * self.state_offset + (1 - pole) * offset,
             )
         self.held, self.state_offset = innovation, offset
+        v = self.system.point(self.s, self.inputs)
+        g = sensed = self.system.model.output(v)
+        if self.system.delayed:
+            # The prediction has no delay lines, so what was corrected in them belongs to the output offset.
+            past = self.system.past
+            self.in_transit = np.r_[0 * g, self.in_transit][self.system.sources] + change[past]
+            sensed = self.system.sensors @ np.r_[g, self.s[past] - self.in_transit]
         if self.system.delayed or not self._exact:
-            residual = y - self.system.measure(self.s, self.inputs)[0]
-            if self.system.delayed:
-                # The prediction has no delay lines, so what was corrected in them belongs to the output offset.
-                none = np.zeros(len(y))
-                self.in_transit = np.r_[none, self.in_transit][self.system.sources] + change[self.system.past]
-                residual += self.system.sensors @ np.r_[none, self.in_transit]
-            self.output_offset = np.where(seen, residual, self.output_offset)
-        return self._estimate(self.state_offset, self.output_offset)
+            self.output_offset = np.where(seen, y - sensed, self.output_offset)
+        return checked(v, g, self.state_offset, self.output_offset)

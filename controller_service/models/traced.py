@@ -50,10 +50,10 @@ class Compiled:
         if self._integrates:
             with hushed(ModelError("the equations could not be integrated")):
                 self._run()
+                if self._buffer.ret():
+                    raise RuntimeError
         else:
-            self._run()
-        if self._buffer.ret():
-            raise ModelError("the equations could not be computed")
+            self._run()  # plain arithmetic cannot fail, though it can give NaN
         return [output.copy() for output in self._outputs]
 
 

@@ -74,7 +74,8 @@ class MoveProblem:
             last = costs.tuning.stage_weights[-1]
             P = terminal_cost(response.steady, last * costs.weights, costs.rate_weights, costs.watched)
             self._tail = P
-            H += dense(response.terminal.T @ (P @ response.terminal))
+            tail = dense(response.terminal.T @ (P @ response.terminal))
+            H += (tail + tail.T) / 2
 
         # Within a dead time no move helps, and a row of zeros upsets a solver.
         self._soft, rows, weights = costs.soft, costs.move_rows, costs.soft_weights
@@ -83,7 +84,7 @@ class MoveProblem:
             self._soft, weights = self._soft[movable], weights[movable]
             rows = np.vstack((rows, S[self._soft]))
         self._size = 1 / min(H.diagonal().tolist())
-        self.program = Program((H + H.T) * (self._size / 2), rows, weights * self._size)
+        self.program = Program(H * self._size, rows, weights * self._size)
 
     def solve(
         self,

@@ -44,7 +44,8 @@ def _daqp(program: Program, f: Array, low: Array, high: Array, seconds: float) -
         solver, soft = daqp.Model(), len(program.weights)
         sense = np.zeros(len(low), dtype=np.int32)
         sense[len(low) - soft :] = 8
-        solver.settings = {"time_limit": seconds, "iter_limit": 20_000}
+        if seconds:
+            solver.settings = {"time_limit": seconds}
         status = solver.setup(program.H, f, program.A, high, low, sense)[0]
         if status >= 0 and soft:
             softness = np.ones(len(low))

@@ -7,7 +7,8 @@ from tests.offline.runs import run, scenario
 from tests.plants import element, transfer
 
 # Ogunnaike, Lemaire, Morari and Ray (1983), "Advanced multivariable control of a pilot-plant distillation
-# column", AIChE Journal 29(4). Times are in minutes. The spans are ours.
+# column", AIChE Journal 29(4). Times are in minutes. Reprints differ in a few figures, and these were not
+# checked against the original. The spans are ours.
 ETHANOL = {
     "top": {
         "reflux": element(0.66, 6.7, 2.6),
