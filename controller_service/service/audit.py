@@ -1,13 +1,12 @@
 """The audit trail's lines, from how things stood before and after a command or a step."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Any, NamedTuple
 
 from controller_service.controller import Controller
 from controller_service.store import Change
-from controller_service.supervision.record import Cycle
+from controller_service.supervision.record import Cycle, jsonable
 from controller_service.supervision.schedule import Entry
 
 DCS, SCHEDULE, SERVICE = "DCS", "schedule", "plantmpc"  # who acts, besides people
@@ -77,11 +76,7 @@ def _differences(wall: float, user: str, before: Standing, after: Standing) -> I
         if values != (old := before.settings[name]):
             for what, value in values.items():
                 if value != old[what]:
-                    yield Change(wall, user, what, name, _plain(old[what]), _plain(value))
+                    yield Change(wall, user, what, name, jsonable(old[what]), jsonable(value))
     for key, entry in after.entries.items():
         if key not in before.entries:
             yield Change(wall, user, "schedule", new=asdict(entry), note=entry.note)
-
-
-def _plain(value: Any) -> Any:
-    return None if value in (math.inf, -math.inf) else value

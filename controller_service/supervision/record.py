@@ -90,21 +90,22 @@ class Cycle:
     def to_dict(self, plan: bool = True) -> dict[str, Any]:
         """Plain data that is valid JSON: open limits and missing values are None."""
         data: dict[str, Any] = {
-            name: _plain(getattr(self, name)) for name in self.__slots__ if name != "plan"
+            name: jsonable(getattr(self, name)) for name in self.__slots__ if name != "plan"
         }
         data["estimates"] = self.estimates
         for entry, condition in zip(data["conditions"], self.conditions, strict=True):
             entry.update(consequence=str(condition.consequence), message=condition.message)
         if plan:
             data["plan"] = self.plan and {
-                "cvs": dict(zip(self.cvs, _plain(self.plan.cvs.T.tolist()), strict=True)),
-                "mvs": dict(zip(self.mvs, _plain(self.plan.mvs.T.tolist()), strict=True)),
-                "setpoints": dict(zip(self.cvs, _plain(self.plan.setpoints.T.tolist()), strict=True)),
+                "cvs": dict(zip(self.cvs, jsonable(self.plan.cvs.T.tolist()), strict=True)),
+                "mvs": dict(zip(self.mvs, jsonable(self.plan.mvs.T.tolist()), strict=True)),
+                "setpoints": dict(zip(self.cvs, jsonable(self.plan.setpoints.T.tolist()), strict=True)),
             }
         return data
 
 
-def _plain(value: Any) -> Any:
+def jsonable(value: Any) -> Any:
+    """JSON has no infinity and no NaN, so an open limit or a missing value becomes None."""
     if isinstance(value, float):
         return value if math.isfinite(value) else None
     if isinstance(value, Mode):
@@ -112,7 +113,7 @@ def _plain(value: Any) -> Any:
     if hasattr(value, "_asdict"):
         value = value._asdict()
     if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: jsonable(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [jsonable(item) for item in value]
     return value

@@ -7,6 +7,7 @@ from controller_service.config import Config
 from controller_service.config.files import suggest
 from controller_service.errors import InputError
 from controller_service.supervision.readings import number
+from controller_service.supervision.record import jsonable
 
 
 class Settings:
@@ -65,8 +66,8 @@ class Settings:
         return {
             name: {
                 "unit": self._config.variables[name].unit,
-                "file": _plain(file[name]),
-                "now": _plain(values),
+                "file": jsonable(file[name]),
+                "now": jsonable(values),
             }
             for name, values in self.values.items()
         }
@@ -81,7 +82,7 @@ class Settings:
                     changed
                 )
                 continue
-            file, kept = _plain(self.values[name]), {}
+            file, kept = jsonable(self.values[name]), {}
             for what, value in changed.items():
                 if file[what] == entry["file"][what]:
                     kept[what] = {"low": -math.inf, "high": math.inf}[what] if value is None else value
@@ -104,7 +105,3 @@ def separately(changes: dict[str, Any]) -> list[dict[str, Any]]:
     """So that one refusal stops no other change. Limits stay together: each could cross the other's old value."""
     limits = {what: value for what, value in changes.items() if what in ("low", "high")}
     return [limits, *({what: value} for what, value in changes.items() if what not in limits)]
-
-
-def _plain(values: dict[str, Any]) -> dict[str, Any]:
-    return {what: None if value in (math.inf, -math.inf) else value for what, value in values.items()}

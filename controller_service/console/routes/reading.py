@@ -16,6 +16,7 @@ from controller_service.console import answers
 from controller_service.console.context import Console, Context, moment
 from controller_service.errors import InputError, RunError
 from controller_service.service import Latest, Service
+from controller_service.supervision.record import jsonable
 from controller_service.supervision.schedule import Entry
 
 MAX_POINTS, MAX_NAMES, MAX_CHANGES = 600, 20, 500
@@ -68,11 +69,11 @@ async def status(console: Console) -> answers.Status:
         age=time.monotonic() - latest.monotonic,
         healthy=service.turning,
         connected=service.connected,
-        speed=_finite(service.speed),
+        speed=jsonable(service.speed),
         started=console.started,
         next_requested=service.requested,
         settings={
-            name: values | {side: _finite(values[side]) for side in ("low", "high")}
+            name: values | {side: jsonable(values[side]) for side in ("low", "high")}
             for name, values in service.settings().items()
         },
         schedule=await schedule(console),
@@ -161,9 +162,5 @@ def _period(start: datetime | None, end: datetime | None) -> tuple[float, float]
         raise InputError("start or end lies outside the calendar; correct it") from None
 
 
-def _finite(value: float) -> float | None:
-    return value if math.isfinite(value) else None
-
-
 def _series(values: Any) -> answers.Series:
-    return list(map(_finite, values.tolist()))
+    return list(map(jsonable, values.tolist()))
