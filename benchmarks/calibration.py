@@ -18,10 +18,10 @@ from controller_service.calibration.document import Document
 from controller_service.calibration.parameters import choose_parameters
 from controller_service.calibration.procedure import calibrate
 from controller_service.identification.reading import Hints
-from controller_service.offline import loop, simulation
+from controller_service.simulation import loop, results
 from plant_simulators.pm6 import MILL
 from tests.calibration.plants import PLANTS, write_csv
-from tests.offline.runs import EXAMPLES, scenario
+from tests.runs import EXAMPLES, scenario
 
 SAMPLES = 2000
 TRUE = {
@@ -65,7 +65,7 @@ def pm6_history(folder, wrong, plant, seed):
     trace = loop.simulate(
         story, controller.config, loop.build_dcs(story, controller.config, seed), controller
     )
-    simulation.write_csv(folder / "pm6.csv", trace)
+    results.write_csv(folder / "pm6.csv", trace)
     return file, folder / "pm6.csv"
 
 

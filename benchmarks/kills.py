@@ -19,7 +19,7 @@ from tempfile import TemporaryDirectory
 import httpx
 
 from benchmarks.jitter import EXAMPLES, PLANTMPC, plant
-from controller_service.offline.replay import Replay
+from controller_service.replay import Replay
 from controller_service.store import Reader
 
 FILE = EXAMPLES / "wood-berry" / "controller.toml"

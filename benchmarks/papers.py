@@ -9,9 +9,9 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 
-from controller_service.offline.comparison import PI, Comparison
-from controller_service.offline.scores import WHOLE, overall_errors
-from controller_service.offline.trends import COLOURS, title
+from controller_service.reports.trends import COLOURS, title
+from controller_service.simulation.comparison import PI, Comparison
+from controller_service.simulation.scores import WHOLE, overall_errors
 
 ROOT = Path(__file__).parent.parent
 EXAMPLES = ROOT / "plant_simulators" / "examples"

@@ -23,7 +23,7 @@ import numpy as np
 
 from benchmarks.jitter import PLANTMPC, plant
 from controller_service import InputError
-from controller_service.offline.replay import Replay
+from controller_service.replay import Replay
 from controller_service.service import Service
 from controller_service.store import Reader
 from tests.reloading import WATCHED, example, random_loop, retuned, write

@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 
 from controller_service.errors import InputError
-from controller_service.offline.scenario import load_scenario
-from controller_service.offline.script import Script
-from controller_service.offline.user_plant import UserPlant
+from controller_service.simulation.scenario import load_scenario
+from controller_service.simulation.script import Script
+from controller_service.simulation.user_plant import UserPlant
 from plant_simulators.dcs import Dcs
 
 HERE = Path(__file__).parent

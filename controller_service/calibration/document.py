@@ -9,9 +9,9 @@ from typing import Any
 import tomlkit
 from tomlkit.items import InlineTable
 
+from controller_service.advice.upgrade import upgraded
 from controller_service.config import Config, load_config
 from controller_service.errors import InputError
-from controller_service.offline.upgrade import upgraded
 
 Key = tuple[str, ...]
 Changes = Mapping[Key, float | None]  # None removes the key

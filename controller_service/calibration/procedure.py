@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from controller_service.advice.margins import LoopFigures, loop_figures
 from controller_service.calibration import robustness
 from controller_service.calibration.data import Data
 from controller_service.calibration.document import Document, Key, rounded
@@ -19,7 +20,6 @@ from controller_service.engine import Engine
 from controller_service.errors import InputError
 from controller_service.identification.record import MIN_READINGS
 from controller_service.models.model import Array, ModelError
-from controller_service.offline.margins import LoopFigures, loop_figures
 
 FITTED = 2 / 3  # of the readings; the rest validate
 MOST_STATES = 250  # of the filter; a third as many for equations, whose Jacobians are kept for every cycle

@@ -8,6 +8,7 @@ import numpy as np
 from plotly import graph_objects as go
 from plotly.subplots import make_subplots
 
+from controller_service.advice import margins
 from controller_service.calibration.data import Data
 from controller_service.calibration.noises import Deviation
 from controller_service.calibration.parameters import NORMAL_95, PRECISE, UNKNOWN
@@ -16,9 +17,9 @@ from controller_service.calibration.validation import Score
 from controller_service.config.values import SECONDS
 from controller_service.models.model import Array
 from controller_service.models.transform import Transforms
-from controller_service.offline import margins, trends
-from controller_service.offline.page import Page, Sheet, cell, length
-from controller_service.offline.trends import Line, Panel
+from controller_service.reports import trends
+from controller_service.reports.page import Page, Sheet, cell, length
+from controller_service.reports.trends import Line, Panel
 
 BEFORE, AFTER = trends.COLOURS[4], trends.COLOURS[0]
 _DOTTED = {"color": "#555555", "width": 1, "dash": "dot"}

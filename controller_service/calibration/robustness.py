@@ -8,11 +8,11 @@ import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+from controller_service.advice import findings, margins
 from controller_service.calibration.document import rounded
 from controller_service.config import Config
 from controller_service.defaults.reaction import runs_away
 from controller_service.engine import Engine
-from controller_service.offline import advice, margins
 
 SENSITIVITY, SWING = 2.0, 0.05  # beyond these, `check` warns
 SLOWEST = 1 / 30  # of the default drifts: the lowest cap that is tried
@@ -40,10 +40,10 @@ def check(config: Config) -> Verdict:
     if fault := margin_fault(config, engine):
         return Verdict(fault)
     untried = ""
-    for trial in advice.trials(config, engine, PATIENCE):
+    for trial in findings.trials(config, engine, PATIENCE):
         gains = " and ".join(f"x {gain:g}" for gain in trial.gains)
         errors = f"with gains {gains} and dead times x {trial.delay:g}"
-        if any(advice.conclude([trial])):
+        if any(findings.conclude([trial])):
             return Verdict(f"{errors}, the result is: {trial.verdict}")
         if trial.stable is None:
             untried = f"The loop could not be tried {errors}. Run `plantmpc check --trials` on the new file."

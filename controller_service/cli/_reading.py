@@ -61,7 +61,7 @@ def hints_from(options: Mapping[str, Any]) -> "Hints":
 
 
 def check_report(report: Path, out: Path) -> None:
-    from controller_service.offline.page import Page
+    from controller_service.reports.page import Page
 
     if report.resolve() == out.resolve():
         raise InputError(f"{out}: cannot be the report too; give --report another name")

@@ -2,8 +2,8 @@
 
 from controller_service.config import Config
 from controller_service.config.bindings import bindings
-from controller_service.offline.model_plant import node_ids
-from controller_service.offline.signal_tags import DcsWithSignals
+from controller_service.simulation.model_plant import node_ids
+from controller_service.simulation.signal_tags import DcsWithSignals
 from plant_simulators.dcs import Dcs
 from plant_simulators.process import Process
 from plant_simulators.words import Form

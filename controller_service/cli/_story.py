@@ -20,10 +20,10 @@ from controller_service.config import load_config
 from controller_service.config.files import suggest
 from controller_service.config.opcua import Connection
 from controller_service.errors import InputError, RunError
-from controller_service.offline.scenario import Event, load_scenario
-from controller_service.offline.script import Script
 from controller_service.opcua.session import Session
 from controller_service.service import Latest, Service, logs
+from controller_service.simulation.scenario import Event, load_scenario
+from controller_service.simulation.script import Script
 from plant_simulators.dcs import Dcs
 from plant_simulators.registry import PLANTS, make_plant
 

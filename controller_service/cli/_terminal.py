@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.progress import Progress
 from rich.table import Column, Table
 
-from controller_service.offline.page import cell, is_numeric
+from controller_service.reports.page import cell, is_numeric
 
 _LOG_EVERY = 10.0  # seconds between lines of progress, where there is no terminal
 

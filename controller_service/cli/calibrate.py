@@ -49,7 +49,7 @@ def command(
     from controller_service.calibration.report import tell, write_report
     from controller_service.cli._terminal import Terminal, progress
     from controller_service.config.files import blaming
-    from controller_service.offline.saving import save_controller
+    from controller_service.saving import save_controller
 
     _check_out(out)
     report = report or out.with_name(f"{out.stem}-calibration.html")

@@ -53,10 +53,10 @@ def command(
 
 def _check_model(file: Path, config: "Config", trials: bool | None, terminal: "Terminal") -> list[str]:
     """Returns the advice."""
+    from controller_service.advice import doubtful, findings, margins
+    from controller_service.advice.description import describe
     from controller_service.config.files import blaming
     from controller_service.engine import Engine
-    from controller_service.offline import advice, doubtful, margins
-    from controller_service.offline.description import describe
 
     with blaming(file):
         engine = Engine(config)
@@ -64,7 +64,7 @@ def _check_model(file: Path, config: "Config", trials: bool | None, terminal: "T
         terminal.heading(title)
         terminal.table(header, rows)
 
-    notes = list(advice.advise(config, engine))
+    notes = list(findings.advise(config, engine))
     if figures := margins.loop_figures(config, engine):
         terminal.heading("Closed loop while no limit is in play")
         terminal.table(margins.HEADER, [[each.cv, *each.texts()] for each in figures])
@@ -75,13 +75,13 @@ def _check_model(file: Path, config: "Config", trials: bool | None, terminal: "T
         )
     if trials or (trials is None and len(config.mv) * len(config.cv) <= QUICK):
         terminal.heading("Closed loop when the plant differs from the model")
-        tried = list(advice.trials(config, engine, math.inf if trials else PATIENCE))
+        tried = list(findings.trials(config, engine, math.inf if trials else PATIENCE))
         rows = [
             [" and ".join(f"x {gain:g}" for gain in trial.gains), f"x {trial.delay:g}", trial.verdict]
             for trial in tried
         ]
         terminal.table(["gains", "dead times", "result"], rows)
-        notes += advice.conclude(tried)
+        notes += findings.conclude(tried)
     elif trials is None:
         notes.append("The closed loop was not tried, because the plant is large. Add --trials to try it.")
     seconds = PATIENCE if trials is None else math.inf if trials else 0

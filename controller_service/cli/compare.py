@@ -20,8 +20,8 @@ def command(
 ) -> None:
     """Score controller files, and the DCS's PI, on the same plant, events and noise."""
     from controller_service.cli._terminal import Terminal, progress
-    from controller_service.offline.comparison import Comparison
-    from controller_service.offline.page import Page
+    from controller_service.reports.page import Page
+    from controller_service.simulation.comparison import Comparison
 
     if report:
         Page.check(report)

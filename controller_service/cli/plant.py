@@ -143,7 +143,7 @@ def command(
 def _from_simulator(file: Path, simulator: Path, options: dict[str, object], seed: int) -> "Rehearsal":
     from controller_service.cli._rehearsal import rehearse
     from controller_service.config import load_config
-    from controller_service.offline.user_plant import UserPlant
+    from controller_service.simulation.user_plant import UserPlant
 
     config = load_config(file)
     return rehearse(UserPlant(simulator, config, seed, options), config)
@@ -159,8 +159,8 @@ def _from_model(
 ) -> "Rehearsal":
     from controller_service.cli._rehearsal import rehearse
     from controller_service.config import load_config
-    from controller_service.offline.model_plant import ModelPlant
-    from controller_service.offline.script import blaming
+    from controller_service.simulation.model_plant import ModelPlant
+    from controller_service.simulation.script import blaming
 
     config = load_config(file)
     gain, delay = _numbers("--gain-factor", gains), _numbers("--delay-factor", delays)

@@ -25,7 +25,7 @@ def command(
     """Run recorded readings through the controller again, and report any difference."""
     from rich.console import Console
 
-    from controller_service.offline.replay import Replay
+    from controller_service.replay import Replay
     from controller_service.store import Reader, find_folder
 
     replay = Replay(file, Reader(find_folder(file, data)), *period(start, end))

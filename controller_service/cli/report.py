@@ -23,8 +23,8 @@ def command(
     from controller_service.cli._terminal import Terminal
     from controller_service.config import load_config
     from controller_service.identification.diagnosis.words import Diagnosis
-    from controller_service.offline.history_report import HistoryReport
-    from controller_service.offline.page import Page
+    from controller_service.reports.history import HistoryReport
+    from controller_service.reports.page import Page
     from controller_service.store import Reader, find_folder
 
     if out:

@@ -20,14 +20,14 @@ def command(
     """Run a controller on a simulated plant, through the same cycle as the live service."""
     from controller_service.cli._terminal import Terminal, progress
     from controller_service.controller import Controller
-    from controller_service.offline import loop, simulation
-    from controller_service.offline.output import check_output
-    from controller_service.offline.page import Page
-    from controller_service.offline.scenario import load_scenario
-    from controller_service.offline.script import blaming
+    from controller_service.reports.output import check_output
+    from controller_service.reports.page import Page
+    from controller_service.simulation import loop, results
+    from controller_service.simulation.scenario import load_scenario
+    from controller_service.simulation.script import blaming
 
     if csv:
-        check_output(csv, simulation.CSV_START)
+        check_output(csv, results.CSV_START)
     if report:
         Page.check(report)
     if csv and report and csv.resolve() == report.resolve():
@@ -42,12 +42,12 @@ def command(
     terminal = Terminal()
     for notice in controller.notices:
         terminal.warning(notice)
-    simulation.summarise(terminal, story, trace)
+    results.summarise(terminal, story, trace)
     if csv:
-        simulation.write_csv(csv, trace)
+        results.write_csv(csv, trace)
         terminal.text(f"Wrote {csv}")
     if report:
-        simulation.report(story, trace).save(report)
+        results.report(story, trace).save(report)
         terminal.text(f"Wrote {report}")
     if trace.stopped:
         raise RunError(f"The simulation did not reach its end: {trace.stopped.text}")

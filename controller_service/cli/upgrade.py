@@ -16,12 +16,12 @@ def command(
     ],
 ) -> None:
     """Write a controller file as version 2, with its comments, and show which tuning changes."""
+    from controller_service.advice.upgrade import changes, upgraded
     from controller_service.cli._terminal import Terminal
     from controller_service.config import load_config
     from controller_service.config.files import blaming
     from controller_service.config.schema import VERSION
-    from controller_service.offline.saving import save_controller
-    from controller_service.offline.upgrade import changes, upgraded
+    from controller_service.saving import save_controller
 
     old, terminal = load_config(file), Terminal()
     if old.version == VERSION:

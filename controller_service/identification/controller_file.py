@@ -13,7 +13,7 @@ from controller_service.config.values import format_duration, parse_duration
 from controller_service.errors import InputError
 from controller_service.identification.draft import Draft, significant
 from controller_service.identification.fitting import Response
-from controller_service.offline.saving import save_controller
+from controller_service.saving import save_controller
 
 LONGEST_DELAY = 60  # samples; each one is a state of the controller
 _OURS = "# identified:"  # from here on a comment is ours to replace

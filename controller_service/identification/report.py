@@ -11,7 +11,7 @@ from controller_service.config.values import SECONDS
 from controller_service.identification.outcome import Outcome
 from controller_service.identification.record import Array
 from controller_service.identification.report_matrix import DATA, MODEL, line, matrix
-from controller_service.offline.page import Page, Sheet
+from controller_service.reports.page import Page, Sheet
 
 _UNSEEN = "#1b8a5a"
 MOST_POINTS = 2500  # of a trend

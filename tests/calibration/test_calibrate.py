@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from controller_service import InputError
+from controller_service.advice import margins
 from controller_service.calibration import robustness
 from controller_service.calibration.data import read_data
 from controller_service.calibration.noises import drifts_of
@@ -14,10 +15,9 @@ from controller_service.config import load_config
 from controller_service.engine import Engine
 from controller_service.errors import RunError
 from controller_service.identification.reading import Hints
-from controller_service.offline import margins
 from tests.calibration.plants import PLANTS, write_csv
-from tests.offline.runs import controller_file, invoke
 from tests.plants import element, single
+from tests.runs import controller_file, invoke
 
 MODEL = """
 def step(x, u, d, p):

@@ -12,8 +12,8 @@ from controller_service.config import load_config
 from controller_service.engine import Engine
 from controller_service.identification.reading import Hints
 from tests.calibration.plants import write_csv
-from tests.offline.runs import EXAMPLES, controller_file
 from tests.plants import COLUMN, config, element, single, transfer
+from tests.runs import EXAMPLES, controller_file
 from tests.store.recording import Recording
 
 LAG = single(**element(2, 10, 2))

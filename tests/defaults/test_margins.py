@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from controller_service import InputError
+from controller_service.advice.margins import loop_figures, warnings
 from controller_service.engine import Engine
-from controller_service.offline.margins import loop_figures, warnings
 from tests.defaults.contest import Loop, Mpc, tables_for
 from tests.plants import COLUMN, config, cstr, element, merged
 

@@ -24,8 +24,8 @@ from controller_service.identification.steptest.recording import Files, Recordin
 from controller_service.identification.steptest.runner import Runner
 from controller_service.identification.steptest.stepping import StepTest
 from controller_service.identification.steptest.survey import in_words, survey
-from controller_service.offline.model_plant import ModelPlant
 from controller_service.opcua import Link
+from controller_service.simulation.model_plant import ModelPlant
 from controller_service.supervision.conditions import Condition
 from plant_simulators.dcs import Dcs
 from plant_simulators.registry import make_plant

@@ -10,7 +10,7 @@ from controller_service import Controller
 from controller_service.config import load_config
 from controller_service.errors import InputError, RunError
 from controller_service.identification.steptest.under_control import SetpointTest
-from controller_service.offline.model_plant import ModelPlant
+from controller_service.simulation.model_plant import ModelPlant
 from plant_simulators.dcs import Dcs
 from tests.console.desk import TOKEN, desk
 from tests.identification.test_identify import run

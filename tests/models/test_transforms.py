@@ -7,15 +7,15 @@ import numpy as np
 import pytest
 from typer.testing import CliRunner
 
+from controller_service.advice.description import describe
 from controller_service.calibration.data import from_record
 from controller_service.calibration.validation import run_filter
 from controller_service.cli import app
 from controller_service.config import load_config
 from controller_service.engine import Engine
 from controller_service.identification.record import Record
-from controller_service.offline.description import describe
-from controller_service.offline.model_plant import ModelPlant
 from controller_service.preview import Previewer
+from controller_service.simulation.model_plant import ModelPlant
 from tests.identification.histories import diagnose
 from tests.plants import TransferPlant, codes, config, controlling, merged, run, tank, values
 from tests.reloading import Loop

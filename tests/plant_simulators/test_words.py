@@ -2,8 +2,8 @@
 
 from controller_service.cli._rehearsal import tags_for
 from controller_service.config import load_config
-from controller_service.offline.model_plant import ModelPlant
 from controller_service.opcua import Link
+from controller_service.simulation.model_plant import ModelPlant
 from plant_simulators.dcs import Dcs
 from plant_simulators.server import PlantServer
 from tests.service.rig import example

@@ -10,8 +10,8 @@ import pytest
 
 from controller_service import Controller
 from controller_service.errors import RunError
-from controller_service.offline.replay import Replay
 from controller_service.opcua import Link
+from controller_service.replay import Replay
 from controller_service.service import NotStored, Service, journal, pace
 from controller_service.service import service as service_module
 from controller_service.store import writer

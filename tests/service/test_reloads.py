@@ -10,7 +10,7 @@ import pytest
 
 from controller_service.console.worker import vet
 from controller_service.errors import InputError, RunError
-from controller_service.offline.replay import Replay
+from controller_service.replay import Replay
 from controller_service.service import Service, journal, successor
 from tests.service.rig import example, metric, running, shared_loop
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from controller_service.errors import InputError
-from controller_service.offline.replay import Replay
+from controller_service.replay import Replay
 from controller_service.service import journal
 from controller_service.store import Reader, find_folder
 from controller_service.supervision.conditions import Condition

@@ -8,9 +8,9 @@ import pytest
 
 from controller_service.cli._rehearsal import rehearse
 from controller_service.config.bindings import bindings
-from controller_service.offline.model_plant import ModelPlant
 from controller_service.opcua import Link
 from controller_service.preview import Previewer
+from controller_service.simulation.model_plant import ModelPlant
 from plant_simulators.server import PlantServer
 from tests.harm.rig import DRYER, Rig
 from tests.plants import codes, config, controlling, merged

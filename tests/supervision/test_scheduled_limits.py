@@ -9,9 +9,9 @@ import pytest
 from controller_service import Controller
 from controller_service.console.twin import Twin
 from controller_service.errors import InputError
-from controller_service.offline.loop import build_dcs, simulate
-from controller_service.offline.scenario import Scenario
 from controller_service.service import audit
+from controller_service.simulation.loop import build_dcs, simulate
+from controller_service.simulation.scenario import Scenario
 from tests.harm.rig import DRYER, FURNACE, Rig
 from tests.plants import config, controlling
 from tests.reloading import write

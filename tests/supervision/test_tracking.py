@@ -2,10 +2,10 @@
 
 import pytest
 
-from controller_service.offline.loop import build_dcs, simulate
-from controller_service.offline.scenario import Scenario
-from controller_service.offline.scores import score
 from controller_service.service import audit
+from controller_service.simulation.loop import build_dcs, simulate
+from controller_service.simulation.scenario import Scenario
+from controller_service.simulation.scores import score
 from tests.harm.rig import DRYER, FURNACE, Rig
 from tests.plants import config, controlling
 

@@ -25,7 +25,7 @@ from controller_service.identification.fitting.regression import Readings
 from controller_service.identification.fitting.validation import sensor_noise
 from controller_service.identification.record import MIN_READINGS, Array, Record
 from controller_service.models.transform import transform_of
-from controller_service.offline.model_plant import ModelPlant
+from controller_service.simulation.model_plant import ModelPlant
 
 SURE = 4.0  # standard errors; a report tries many responses, and is read every week
 CLOSE = 1.3  # a factor that any tuning should bear

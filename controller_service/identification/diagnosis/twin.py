@@ -11,7 +11,7 @@ from controller_service.engine import Engine
 from controller_service.errors import InputError
 from controller_service.identification.diagnosis.past import Past
 from controller_service.identification.record import Array
-from controller_service.offline.model_plant import ModelPlant
+from controller_service.simulation.model_plant import ModelPlant
 
 
 def undisturbed_inputs(config: Config, engine: Engine, past: Past, settling: int) -> dict[str, Array]:

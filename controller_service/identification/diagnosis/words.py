@@ -7,7 +7,7 @@ from controller_service.config import Config
 from controller_service.engine import Engine
 from controller_service.identification.diagnosis.factors import Factor, Finding, compare
 from controller_service.identification.diagnosis.past import read_past
-from controller_service.offline.page import Sheet
+from controller_service.reports.page import Sheet
 from controller_service.store import Reader
 
 NOISIER = 2.0  # times the file's noise, or the earlier one

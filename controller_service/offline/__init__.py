@@ -1,1 +1,0 @@
-"""Runs without a live plant: simulation, comparison, replay and reports."""

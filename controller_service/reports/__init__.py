@@ -1,0 +1,1 @@
+"""Reports as HTML files, and the one on a stretch of history."""
