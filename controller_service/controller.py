@@ -26,6 +26,7 @@ from controller_service.supervision.recorder import record
 from controller_service.supervision.schedule import Entry, Limits, seconds_until
 from controller_service.supervision.signals import lab
 from controller_service.supervision.signals.readings import Readings
+from controller_service.supervision.stages import Problem
 from controller_service.supervision.supervisor import Supervisor
 from controller_service.supervision.symptoms import Symptoms
 
@@ -63,6 +64,7 @@ class Controller:
         self._optimiser = Optimiser(config, self.engine.planner)
         self._keys = reading_keys(config)
         self._number = 0
+        self.problem: Problem | None = None  # of the latest cycle, if it planned
 
     @classmethod
     def from_file(cls, path: str | Path, *, time_limit: float = 0.0) -> "Controller":
@@ -96,8 +98,10 @@ class Controller:
                 request = supervisor.demander.ask(
                     inputs, evidence, posterior.cvs, engine.dynamics, engine.planner.tuning
                 )
+                self.problem = Problem(posterior.estimate, request)
                 proposal = optimiser.propose(posterior.estimate, request, inputs)
             else:
+                self.problem = None
                 proposal = optimiser.rest()
             symptoms = self._symptoms.watch(
                 inputs, evidence, posterior, proposal, supervisor.modes.controlling

@@ -86,8 +86,22 @@ class Observer:
         except FAILURES as error:
             return Posterior(None, {}, {}, conditions=self._fail(error))
         cvs = dict(zip(evidence.cvs, estimate.y.tolist(), strict=True))
-        confirmed = self._confirmed(inputs)
-        return Posterior(estimate, cvs, estimator.parameters(), bool(conditions), confirmed, conditions)
+        return Posterior(
+            estimate,
+            cvs,
+            estimator.parameters(),
+            restarted=bool(conditions),
+            confirmed=self._confirmed(inputs),
+            conditions=conditions,
+            uncertainties=self._uncertainties(evidence),
+        )
+
+    def _uncertainties(self, evidence: Evidence) -> dict[str, float]:
+        unread = {name: i for i, (name, cv) in enumerate(evidence.cvs.items()) if cv.value is None}
+        if not unread:
+            return {}
+        deviations = np.sqrt(np.abs(self._estimator.variances())).tolist()
+        return {name: deviations[i] for name, i in unread.items()}
 
     def save(self) -> dict[str, Any]:
         if not self._estimator.started:

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 from fastapi import Depends, HTTPException, Request
 from fastapi.security import HTTPBearer
 
-from controller_service.console.answers import Tuning
+from controller_service.console.answers.model import Tuning
 from controller_service.console.limits import Allowance
 from controller_service.console.logins import Logins, unauthorised
 from controller_service.console.users import Role

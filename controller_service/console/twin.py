@@ -11,7 +11,14 @@ from scipy.optimize import linear_sum_assignment
 from controller_service.config import Config
 from controller_service.config.files import suggest
 from controller_service.config.values import format_duration
-from controller_service.console.answers import Limit, Preview, Response, Responses, Specification, Tuning
+from controller_service.console.answers.model import (
+    Limit,
+    Preview,
+    Response,
+    Responses,
+    Specification,
+    Tuning,
+)
 from controller_service.errors import InputError, RunError
 from controller_service.mpc.target import TOUCHING
 from controller_service.preview import Previewer

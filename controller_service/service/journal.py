@@ -14,6 +14,7 @@ from controller_service.store import Change, Checkpoint, Command, Step, Store
 from controller_service.store.files import File
 from controller_service.supervision.conditions import Condition
 from controller_service.supervision.record import Cycle
+from controller_service.supervision.stages import Problem
 
 SNAPSHOT_CYCLES = 500  # a replay starts from a snapshot
 CHECKPOINT_SECONDS = 10.0  # the estimate's greatest age; what people enter is stored at once
@@ -24,6 +25,7 @@ class Latest(NamedTuple):
     cycle: Cycle
     wall: float  # Unix time of its readings
     monotonic: float  # the same moment by time.monotonic(), for its age
+    problem: Problem | None
 
 
 class Journal:
@@ -93,7 +95,7 @@ class Journal:
         step = Step(cycle.number, wall, cycle.time, *inputs, str(cycle.mode), planned)
         before, self.standing = self.standing, self._controller.standing()
         changes = audit.of_step(wall, before, self.standing, self._mode, cycle)
-        self.latest, self.readings = Latest(cycle, wall, read_at), readings
+        self.latest, self.readings = Latest(cycle, wall, read_at, self._controller.problem), readings
         if changes and "dcs.next_commit" in cycle.reports:  # clearing that tag acknowledges the entry
             period = self._controller.config.sample_time
             wait([self._commit(changes)], min(DISK_WAIT, period / 10))

@@ -27,6 +27,7 @@ class CvRecord(NamedTuple):
     high: float
     target: float | None
     masked: bool
+    uncertainty: float | None  # the estimate's standard deviation, when no reading was used
 
 
 class MvRecord(NamedTuple):

@@ -28,6 +28,7 @@ def record(
             settings[name]["high"],
             targets.get(name),
             cv.masked,
+            posterior.uncertainties.get(name),
         )
         for name, cv in evidence.cvs.items()
     }

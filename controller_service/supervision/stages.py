@@ -1,5 +1,6 @@
 """What the stages of a cycle hand to each other. Each value is frozen, and carries the conditions found."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from controller_service.estimation.estimator import Estimate
@@ -52,12 +53,20 @@ class Posterior(NamedTuple):
     restarted: bool = False
     confirmed: tuple[int, ...] = ()  # those of the doubted inputs that the CVs have borne out
     conditions: tuple[Condition, ...] = ()
+    uncertainties: Mapping[str, float] = {}  # of the CVs that were not read, as standard deviations
 
 
 class Request(NamedTuple):
     demands: Demands
     guarded: frozenset[str]  # the CVs that cannot be seen, whose demands are ours and not the operator's
     conditions: tuple[Condition, ...]
+
+
+class Problem(NamedTuple):
+    """What the optimiser was given. With it, a cycle's plan can be worked out again elsewhere."""
+
+    estimate: Estimate
+    request: Request
 
 
 class Proposal(NamedTuple):

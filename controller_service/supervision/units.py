@@ -61,4 +61,8 @@ class ModelUnits:
         if not (self.cvs and posterior.cvs):
             return posterior
         values = self.cvs.backward(list(posterior.cvs.values())).tolist()
-        return posterior._replace(cvs=dict(zip(posterior.cvs, values, strict=True)))
+        slopes = dict(zip(posterior.cvs, self.cvs.slopes(values).tolist(), strict=True))
+        return posterior._replace(
+            cvs=dict(zip(posterior.cvs, values, strict=True)),
+            uncertainties={name: size / abs(slopes[name]) for name, size in posterior.uncertainties.items()},
+        )

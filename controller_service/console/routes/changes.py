@@ -5,7 +5,8 @@ import math
 from fastapi import APIRouter, HTTPException
 
 from controller_service.config.files import suggest
-from controller_service.console import answers, bodies
+from controller_service.console import bodies
+from controller_service.console.answers import Done, present
 from controller_service.console.context import Console, Engineer, Operator
 from controller_service.console.routes.reading import dated
 from controller_service.errors import InputError
@@ -21,7 +22,7 @@ async def mode(console: Console, user: Operator, body: bodies.ModeRequest) -> bo
 
 
 @router.post("/schedule", status_code=201)
-async def add_entry(console: Console, user: Operator, body: bodies.NewEntry) -> answers.Entry:
+async def add_entry(console: Console, user: Operator, body: bodies.NewEntry) -> present.Entry:
     """Schedule setpoints, limits, a grade or expected DVs."""
     entry = await console.service.command(user, "schedule", **body.model_dump(exclude_defaults=True))
     return dated(entry, console.service)
@@ -79,8 +80,8 @@ async def weight(console: Console, user: Engineer, body: bodies.Weight) -> bodie
 
 
 @router.post("/upsets")
-async def upset(console: Console, user: Operator, body: bodies.Named) -> answers.Done:
+async def upset(console: Console, user: Operator, body: bodies.Named) -> Done:
     """In a demo, start or end an upset of the simulated plant."""
     if body.name not in console.buttons:
         raise InputError(f"{body.name!r} is not an upset; {suggest(body.name, console.buttons)}")
-    return answers.Done(detail=await console.buttons[body.name]())
+    return Done(detail=await console.buttons[body.name]())

@@ -4,7 +4,8 @@ from contextlib import suppress
 
 from fastapi import APIRouter, HTTPException, Request
 
-from controller_service.console import answers, bodies
+from controller_service.console import bodies
+from controller_service.console.answers.access import Login, NewLogin
 from controller_service.console.context import Console
 from controller_service.console.guard import address, bearer
 from controller_service.console.logins import unauthorised
@@ -14,14 +15,14 @@ router = APIRouter(tags=["Logins"])
 
 
 @router.get("/login")
-async def who(console: Console, request: Request) -> answers.Login:
+async def who(console: Console, request: Request) -> Login:
     """Whose the token is. It can be asked without one."""
     name, role = request.state.identity or (None, None)
-    return answers.Login(name=name, role=role, may_read=console.local or name is not None)
+    return Login(name=name, role=role, may_read=console.local or name is not None)
 
 
 @router.post("/login")
-async def log_in(console: Console, request: Request, body: bodies.Credentials) -> answers.NewLogin:
+async def log_in(console: Console, request: Request, body: bodies.Credentials) -> NewLogin:
     """Exchange a name and a password for a token."""
     client = address(request)
     found = await console.logins.log_in(body.name, body.password, client)
@@ -34,7 +35,7 @@ async def log_in(console: Console, request: Request, body: bodies.Credentials) -
         raise unauthorised("The name or the password is wrong.")
     token, (name, role) = found
     console.service.audit(name, "login", f"As {role}, from {client}")
-    return answers.NewLogin(name=name, role=role, may_read=True, token=token)
+    return NewLogin(name=name, role=role, may_read=True, token=token)
 
 
 @router.delete("/login", status_code=204)

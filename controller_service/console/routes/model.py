@@ -4,7 +4,8 @@ from typing import Annotated, Any
 
 from fastapi import APIRouter, HTTPException, Query, Request, Response
 
-from controller_service.console import answers, bodies
+from controller_service.console import bodies
+from controller_service.console.answers.model import Preview, Responses, Tuning
 from controller_service.console.context import Console, Context, Engineer
 from controller_service.console.guard import address
 from controller_service.console.routes.reading import latest_cycle
@@ -14,7 +15,7 @@ MAX_WAITING = 5
 router = APIRouter(tags=["Model"])
 
 
-@router.post("/preview", response_model=answers.Preview)
+@router.post("/preview", response_model=Preview)
 async def preview(console: Console, request: Request, body: bodies.NewEntry) -> Response:
     """What would happen in control if this entry were scheduled. It changes nothing."""
     service = console.service
@@ -27,7 +28,7 @@ async def preview(console: Console, request: Request, body: bodies.NewEntry) -> 
     return Response(await _ask(console, "preview", state, last, change), media_type="application/json")
 
 
-@router.get("/responses", response_model=answers.Responses)
+@router.get("/responses", response_model=Responses)
 async def responses(
     console: Console, request: Request, _: Engineer, name: Annotated[str, Query(max_length=64)]
 ) -> Response:
@@ -37,7 +38,7 @@ async def responses(
 
 
 @router.get("/tuning")
-async def tuning(console: Console) -> answers.Tuning:
+async def tuning(console: Console) -> Tuning:
     """The horizon, the weights and the pairing that follow from the controller file."""
     digest = console.service.digest
     if not console.tuning or console.tuning[0] != digest:

@@ -13,7 +13,9 @@ from fastapi import APIRouter, Query
 
 from controller_service.config.files import suggest
 from controller_service.config.grades import limits_of, values_of
-from controller_service.console import answers
+from controller_service.console.answers import Series, present
+from controller_service.console.answers.past import Change, History
+from controller_service.console.answers.present import Controller, Cv, Plan, Status
 from controller_service.console.context import Console, Context, moment
 from controller_service.errors import InputError, RunError
 from controller_service.service import Latest, Service
@@ -29,7 +31,7 @@ router = APIRouter(tags=["Reading"])
 
 
 @router.get("/controller")
-async def controller(console: Console) -> answers.Controller:
+async def controller(console: Console) -> Controller:
     """What the controller file says about the variables and the grades."""
     config = console.service.config
     about: dict[str, Any] = {
@@ -41,13 +43,11 @@ async def controller(console: Console) -> answers.Controller:
         }
         for name, variable in config.variables.items()
     }
-    return answers.Controller(
+    return Controller(
         name=config.name,
         sample_time=config.sample_time,
         cvs={
-            name: answers.Cv(
-                **about[name], has_setpoint=cv.setpoint is not None, interval=cv.interval, pair=cv.pair
-            )
+            name: Cv(**about[name], has_setpoint=cv.setpoint is not None, interval=cv.interval, pair=cv.pair)
             for name, cv in config.cv.items()
         },
         mvs={name: about[name] for name in config.mv},
@@ -59,13 +59,13 @@ async def controller(console: Console) -> answers.Controller:
 
 
 @router.get("/status")
-async def status(console: Console) -> answers.Status:
+async def status(console: Console) -> Status:
     """The latest cycle. If the first does not come within 2.5 s, the answer is 503."""
     service = console.service
     latest = await latest_cycle(service)
     if console.shown[0] is not latest:  # many pages ask for each cycle
         console.shown = latest, latest.cycle.to_dict(plan=False)
-    return answers.Status(
+    return Status(
         **console.shown[1],
         at=moment(latest.wall),
         age=time.monotonic() - latest.monotonic,
@@ -85,25 +85,25 @@ async def status(console: Console) -> answers.Status:
 
 
 @router.get("/schedule")
-async def schedule(console: Console) -> list[answers.Entry]:
+async def schedule(console: Console) -> list[present.Entry]:
     """The entries that are pending or ramping, by time."""
     return [dated(entry, console.service) for entry in console.service.scheduled()]
 
 
 @router.get("/plan")
-async def plan(console: Console, names: Names) -> answers.Plan:
+async def plan(console: Console, names: Names) -> Plan:
     """The latest cycle's plan."""
     config, cycle = console.service.config, (await latest_cycle(console.service)).cycle
     for name in names:
         if name not in config.variables:
             raise InputError(f"{name!r} is not a variable; {suggest(name, config.variables)}")
     if cycle.plan is None:
-        return answers.Plan(time=cycle.time)
+        return Plan(time=cycle.time)
 
-    def columns(known: Iterable[str], table: Any) -> dict[str, answers.Series]:
+    def columns(known: Iterable[str], table: Any) -> dict[str, Series]:
         return {name: _series(table[:, i]) for i, name in enumerate(known) if name in names}
 
-    return answers.Plan(
+    return Plan(
         time=cycle.time,
         times=[cycle.time + (j + 1) * config.sample_time for j in range(len(cycle.plan.cvs))],
         cvs=columns(config.cv, cycle.plan.cvs),
@@ -113,13 +113,11 @@ async def plan(console: Console, names: Names) -> answers.Plan:
 
 
 @router.get("/history")
-async def history(
-    console: Console, names: Names, start: Moment = None, end: Moment = None
-) -> answers.History:
+async def history(console: Console, names: Names, start: Moment = None, end: Moment = None) -> History:
     """Stored cycles, thinned to at most 600."""
     period = _period(start, end)
     found = await read(console, lambda: console.service.reader.history(*period, names, MAX_POINTS))
-    return answers.History(
+    return History(
         times=found.time,
         at=list(map(moment, found.wall)),
         modes=found.mode,
@@ -131,16 +129,16 @@ async def history(
 
 
 @router.get("/audit")
-async def audit(console: Console, start: Moment = None, end: Moment = None) -> list[answers.Change]:
+async def audit(console: Console, start: Moment = None, end: Moment = None) -> list[Change]:
     """The last 500 lines of the audit trail in a period, oldest first."""
     period = _period(start, end)
     changes = await read(console, lambda: console.service.reader.audit(*period, MAX_CHANGES))
-    return [answers.Change(at=moment(change.wall), **change._asdict()) for change in changes]
+    return [Change(at=moment(change.wall), **change._asdict()) for change in changes]
 
 
-def dated(entry: Entry, service: Service) -> answers.Entry:
+def dated(entry: Entry, service: Service) -> present.Entry:
     far = 1e11  # a slowed-down run can put an entry beyond the calendar
-    return answers.Entry(**asdict(entry), at=moment(min(round(service.wall_time(entry.time), 3), far)))
+    return present.Entry(**asdict(entry), at=moment(min(round(service.wall_time(entry.time), 3), far)))
 
 
 async def read(console: Context, query: Callable[[], Result]) -> Result:
@@ -166,5 +164,5 @@ def _period(start: datetime | None, end: datetime | None) -> tuple[float, float]
         raise InputError("start or end lies outside the calendar; correct it") from None
 
 
-def _series(values: Any) -> answers.Series:
+def _series(values: Any) -> Series:
     return list(map(jsonable, values.tolist()))

@@ -4,7 +4,8 @@ from typing import Annotated
 
 from fastapi import APIRouter, HTTPException, Query
 
-from controller_service.console import answers, bodies
+from controller_service.console import bodies
+from controller_service.console.answers import files
 from controller_service.console.context import Console, Engineer
 from controller_service.console.routes.reading import read
 from controller_service.console.worker import vet
@@ -13,11 +14,11 @@ router = APIRouter(tags=["Controller file"])
 
 
 @router.post("/reload")
-async def reload(console: Console, user: Engineer, body: bodies.Reload | None = None) -> answers.Reload:
+async def reload(console: Console, user: Engineer, body: bodies.Reload | None = None) -> files.Reload:
     """Read the service's own file again, and carry on with it. For engineers."""
     body = body or bodies.Reload()
     found = await console.service.reload(user, preview=body.preview, digest=body.digest, vet=vet)
-    return answers.Reload(**found._asdict())
+    return files.Reload(**found._asdict())
 
 
 @router.get("/file")
@@ -27,7 +28,7 @@ async def file(
     digest: Annotated[
         str, Query(max_length=64, description="From the audit trail; or current, or previous.")
     ],
-) -> answers.File:
+) -> files.File:
     """The text of a controller file that has been in force. For engineers."""
     reader, found = console.service.reader, console.service.file
     if digest not in ("current", found.digest):
@@ -42,4 +43,4 @@ async def file(
                 404, f"No file has the digest {digest!r}; give one from the audit trail, current or previous."
             )
         found = kept
-    return answers.File(digest=found.digest, **found._asdict())
+    return files.File(digest=found.digest, **found._asdict())

@@ -1,38 +1,9 @@
-"""What the routes answer. Every `time` is in plant seconds, as in a cycle; every `at` is by the wall clock."""
+"""The controller, and its latest cycle."""
 
 from datetime import datetime
-from typing import Any, Literal
+from typing import Any
 
-from pydantic import BaseModel, ConfigDict
-
-from controller_service.console.users import Role
-
-Series = list[float | None]
-Limits = dict[str, tuple[float | None, float | None]]
-
-
-class Answer(BaseModel):
-    model_config = ConfigDict(use_attribute_docstrings=True)
-
-
-class Refusal(Answer):
-    detail: str
-    """The reason, as a sentence."""
-
-
-class Done(Answer):
-    detail: str
-
-
-class Login(Answer):
-    name: str | None
-    role: Role | None
-    may_read: bool
-
-
-class NewLogin(Login):
-    token: str
-    """To be sent as `Authorization: Bearer`."""
+from controller_service.console.answers import Answer, Limits, Series
 
 
 class Variable(Answer):
@@ -130,96 +101,3 @@ class Plan(Answer):
     cvs: dict[str, Series] = {}
     setpoints: dict[str, Series] = {}
     mvs: dict[str, Series] = {}
-
-
-class History(Answer):
-    times: list[float]
-    at: list[datetime]
-    modes: list[str]
-    variables: dict[str, dict[str, Series]]
-    """By name, then by field, such as value or estimate."""
-
-
-class Change(Answer):
-    at: datetime
-    user: str
-    action: str
-    variable: str
-    old: Any
-    new: Any
-    note: str
-
-
-class Reload(Answer):
-    digest: str
-    """Of the file that was read."""
-    differs: bool
-    """False if that file was in force already."""
-    changes: list[str]
-    notes: list[str]
-    """What does not carry over, and what to expect."""
-
-
-class File(Answer):
-    digest: str
-    name: str
-    text: str
-    model_name: str
-    """Of its Python model; empty if it has none."""
-    model_text: str
-
-
-class Specification(Answer):
-    setpoint: float
-    reached: float | None
-    """The time from which the CV stays within its tolerance of the setpoint; null if it does not."""
-    off: float
-    """Seconds in which it is within tolerance of neither the old setpoint nor the new."""
-
-
-class Limit(Answer):
-    variable: str
-    kind: Literal["low", "high", "move"]
-    value: float
-    time: float
-    """When it is first met."""
-
-
-class Preview(Answer):
-    """For each of `times`, as if in control: the CVs then, and the MVs that act until then."""
-
-    start: float
-    """The time at which the entry would start."""
-    times: list[float]
-    cvs: dict[str, Series]
-    setpoints: dict[str, Series]
-    mvs: dict[str, Series]
-    lows: dict[str, Series]
-    highs: dict[str, Series]
-    """Both for the variables whose limits the entry changes."""
-    specification: dict[str, Specification]
-    limits: list[Limit]
-    note: str
-    """Why it ends early, if it does."""
-
-
-class Tuning(Answer):
-    horizon: float
-    """In seconds."""
-    weights: dict[str, float]
-    """From the file or the model. A weight in the status's `settings` replaces the one here."""
-    pairs: dict[str, str]
-    """The MV shown beside each CV."""
-
-
-class Response(Answer):
-    gain: float | None
-    """Null if it does not settle."""
-    values: list[float]
-
-
-class Responses(Answer):
-    """Of one CV to a step of one unit in each MV and DV that moves it."""
-
-    times: list[float]
-    inputs: dict[str, Response]

@@ -1,0 +1,19 @@
+"""What the routes answer. Every `time` is in plant seconds, as in a cycle; every `at` is by the wall clock."""
+
+from pydantic import BaseModel, ConfigDict
+
+Series = list[float | None]
+Limits = dict[str, tuple[float | None, float | None]]
+
+
+class Answer(BaseModel):
+    model_config = ConfigDict(use_attribute_docstrings=True)
+
+
+class Refusal(Answer):
+    detail: str
+    """The reason, as a sentence."""
+
+
+class Done(Answer):
+    detail: str
