@@ -1,4 +1,6 @@
 import csv
+import sqlite3
+from contextlib import closing
 
 import pytest
 from typer.testing import CliRunner
@@ -6,9 +8,11 @@ from typer.testing import CliRunner
 from controller_service import Controller
 from controller_service.cli import app
 from controller_service.errors import InputError, RunError
-from controller_service.replay import Replay
+from controller_service.replay import Replay, cycle_at
 from controller_service.service import journal
 from controller_service.store import Reader
+from controller_service.store.files import read_file
+from controller_service.store.folder import DATABASE
 from controller_service.supervision.conditions import Condition
 from tests.service.rig import example
 from tests.store.recording import Recording
@@ -88,3 +92,46 @@ def test_a_difference_with_the_same_file_is_a_failure(recording, monkeypatch):
 def test_another_sample_time_is_refused(recording, tmp_path):
     with pytest.raises(InputError, match="sample_time: was 30 s"):
         replay(example(tmp_path, "pm6", {'"30 s"': '"1 min"'}), "--data", recording.folder)
+
+
+@pytest.mark.parametrize("index", [0, 14, 15, 29, 30, 59])
+def test_a_past_moment_gives_the_controller_after_the_cycle_before_it(recording, index):
+    reader = Reader(recording.folder)
+    times = reader.history().wall
+    moment = (times[index] + times[index + 1]) / 2 if index < 59 else times[index] + 1e6
+    controller, step, cycle = cycle_at(reader, recording.file, moment)
+    recorded = recording.cycles[index]
+    assert (step.wall, cycle.number, controller.standing().time) == (times[index], index + 1, recorded.time)
+    assert cycle.writes == pytest.approx(recorded.writes, rel=1e-9)
+
+
+def test_a_past_moment_has_the_file_that_was_in_force(tmp_path):
+    recording = Recording(example(tmp_path))
+    first = read_file(recording.file)[0]
+    with recording.running():
+        recording.journal.reload("ann", Controller.from_file(recording.file), first, [])
+        recording.step(3)
+        recording.file.write_text(first.text.replace("gain = 12.8", "gain = 20"), encoding="utf-8")
+        second, config = read_file(recording.file)
+        recording.journal.reload("ann", Controller(config), second, [])
+        recording.step(3)
+    reader = Reader(recording.folder)
+    times = reader.history().wall
+    assert cycle_at(reader, recording.file, times[2])[0].config == first.load(recording.file) != config
+    assert cycle_at(reader, recording.file, times[3])[0].config == config
+
+
+def test_a_moment_that_cannot_be_rebuilt_is_refused(tmp_path):
+    recording = Recording(example(tmp_path))
+    with recording.running():
+        reader = recording.store.reader
+        with pytest.raises(InputError, match="no cycle has been recorded yet"):
+            cycle_at(reader, recording.file, 2e9)
+        recording.step(4)
+    times = reader.history().wall
+    with pytest.raises(InputError, match="the history starts at"):
+        cycle_at(reader, recording.file, times[0] - 1)
+    with closing(sqlite3.connect(recording.folder / DATABASE)) as database, database:
+        database.execute("DELETE FROM cycles WHERE number = 2")
+    with pytest.raises(InputError, match="follows a gap in the history"):
+        cycle_at(reader, recording.file, times[3])

@@ -1,14 +1,13 @@
-"""Recorded steps, through a controller again. The plant's readings stay as they were, whatever it decides."""
+"""Comparing what a controller decides on recorded steps with what was decided then."""
 
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from controller_service.config.bindings import reading_keys
-from controller_service.config.values import format_duration
-from controller_service.controller import Controller
-from controller_service.errors import InputError
+from controller_service.config import Config, load_config
+from controller_service.config.files import blaming
+from controller_service.replay.playback import Playback
 from controller_service.store import Reader, Step
 from controller_service.store.export import number, text, timestamp
 from controller_service.store.rows import digest
@@ -21,57 +20,33 @@ class Replay:
     """Go through `cycles` or `rows`, once; then the figures and the `summary` are complete."""
 
     def __init__(self, path: Path, reader: Reader, start: float = -math.inf, end: float = math.inf) -> None:
-        self._controller = Controller.from_file(path)
-        self._config = config = self._controller.config
         self._path, self._reader, self._start, self._end = path, reader, start, end
-        self._digest = digest(path, config)
-        self._lineage = _lineage(self._digest, reader.reloads())
-        self._configs = {self._digest: config}
-        self._loaded = self._digest  # the file of the controller
-        self._same_file = False  # that is the one with which the step was recorded
+        self._config = load_config(path)
+        with blaming(path):
+            own = digest(path, self._config)
+        self._lineage = _lineage(own, reader.reloads())
+        self._configs = {own: self._config}
+        self._playback = Playback(reader, path, self._file_for)
+        self._same_file = False  # the step was recorded with the file that replays it
         self._reloads = 0
-        self.compared = self.skipped = self.differing = self.other_mode = 0
+        self.compared = self.differing = self.other_mode = 0
         self.unexplained = 0  # of the differing cycles, those that were recorded with this very file
-        self.largest = dict.fromkeys(config.mv, 0.0)
+        self.largest = dict.fromkeys(self._config.mv, 0.0)
         self._first = ""
         self._runs: set[int] = set()
-        self._notes: dict[str, None] = {}
         self._travel: dict[tuple[str, str], float] = defaultdict(float)
 
+    @property
+    def skipped(self) -> int:
+        return self._playback.skipped
+
     def cycles(self) -> Iterator[tuple[Step, Cycle]]:
-        keys, runs = reading_keys(self._config), self._reader.runs()
-        follows, written = None, dict[str, float | None]()
-        for run, step in self._reader.steps(self._start, self._end):
-            if follows != (run, step.number):  # the start, a restart, or a gap left by a failing disk
-                if step.state is None:
-                    self.skipped += 1
-                    continue
-                runs = runs if run in runs else self._reader.runs()
-                self._check_period(runs[run].sample_time, step)
-                wanted = self._file_for(step.state.get("file") or runs[run].digest)
-                # An integrator remembers its steps, and a restart does not.
-                if wanted != self._loaded or (follows and run != follows[0]):
-                    self._controller, self._loaded = Controller(self._configs[wanted]), wanted
-                self._notes |= dict.fromkeys(self._controller.restore(step.state))
-                written = {}
-            follows = (run, step.number + 1)
-            for name, arguments in step.commands:
-                try:
-                    if name == "reload":
-                        self._reloads += step.wall >= self._start
-                        self._reload(arguments["digest"])
-                    else:
-                        getattr(self._controller, name)(**arguments)
-                except InputError as error:
-                    self._notes[f"This file refuses a recorded command: {error}."] = None
-            # The loops followed the recorded moves, and not this controller's.
-            readings = written | {key: value for key, value in step.readings.items() if key in keys}
-            moved = step.planned.items() if step.mode == "control" else ()
-            written = {f"{name}.written": value for name, value in moved if name in self._config.mv}
-            cycle = self._controller.step(readings, elapsed=step.elapsed, faults=step.faults)
+        for run, step, cycle, _ in self._playback.play(self._start, self._end):
             if step.wall >= self._start:
                 self._runs.add(run)
-                self.unexplained += self._differs(step, cycle) and self._same_file
+                self._reloads += sum(name == "reload" for name, _ in step.commands)
+                if self._differs(step, cycle) and self._same_file:
+                    self.unexplained += 1
                 yield step, cycle
         if not self.compared:
             raise self._reader.nothing_found()
@@ -91,9 +66,11 @@ class Replay:
 
     def summary(self) -> str:
         counts = {"restart": len(self._runs) - 1, "reload": self._reloads}
-        events = [f"{count} {event}{'s' * (count > 1)}" for event, count in counts.items() if count > 0]
+        events = [
+            f"{count} {event}{'s' if count > 1 else ''}" for event, count in counts.items() if count > 0
+        ]
         across = f", across {' and '.join(events)}" if events else ""
-        lines = [f"Replayed {self.compared} cycles{across}.", *list(self._notes)[:20]]
+        lines = [f"Replayed {self.compared} cycles{across}.", *list(self._playback.notes)[:20]]
         if self.skipped:
             lines.append(f"{self.skipped} cycles after a gap in the history could not be replayed.")
         if not self.differing:
@@ -109,20 +86,14 @@ class Replay:
             )
         return "\n".join(lines)
 
-    def _file_for(self, recorded: str) -> str:
-        """The digest of the file with which to replay what was recorded with this one."""
+    def _file_for(self, recorded: str) -> Config:
+        """The file with which to replay what was recorded with the file of this digest."""
         if recorded in self._lineage - self._configs.keys() and (file := self._reader.file(recorded)):
             self._configs[recorded] = file.load(self._path)
         self._same_file = recorded in self._configs
         if not self._same_file:
-            self._notes["The record was made with another controller file."] = None
-        return recorded if self._same_file else self._digest
-
-    def _reload(self, recorded: str) -> None:
-        if (wanted := self._file_for(recorded)) != self._loaded:
-            successor = Controller(self._configs[wanted])
-            successor.take_over(self._controller.hand_over())
-            self._controller, self._loaded = successor, wanted
+            self._playback.notes["The record was made with another controller file."] = None
+        return self._configs.get(recorded, self._config)
 
     def _differs(self, step: Step, cycle: Cycle) -> bool:
         differs = cycle.mode != step.mode
@@ -142,13 +113,6 @@ class Replay:
         if differs and not self._first:
             self._first = f"cycle {step.number}, at {timestamp(step.wall)}"
         return differs
-
-    def _check_period(self, recorded: float, step: Step) -> None:
-        if recorded != self._config.sample_time:
-            raise InputError(
-                f"{self._path}: sample_time: was {format_duration(recorded)} at {timestamp(step.wall)};"
-                " replay with that, or choose another period with --start and --end"
-            )
 
 
 def _lineage(digest: str, reloads: list[tuple[str, str]]) -> set[str]:
