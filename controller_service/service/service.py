@@ -4,7 +4,6 @@ import asyncio
 import math
 import time
 from collections.abc import Awaitable, Callable, Mapping
-from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
@@ -23,27 +22,20 @@ from controller_service.service.journal import Journal, Latest
 from controller_service.service.logs import log, log_cycle
 from controller_service.service.metrics import Metrics
 from controller_service.service.pace import Pace
-from controller_service.service.successor import Reload, Successor, warm_up
+from controller_service.service.reloader import Reload, Reloader, Vet
+from controller_service.service.successor import warm_up
+from controller_service.service.turns import PATIENCE, Turns
 from controller_service.service.worker import Worker
 from controller_service.store import Change, Run, Store, find_folder
 from controller_service.store.files import File, read_file
-from controller_service.store.writer import SLOW
 from controller_service.supervision.conditions import Condition
 from controller_service.supervision.schedule import Entry, seconds_until
 
 COMMANDS = ("request", "schedule", "cancel", "switch", "mask", "set_limits", "set_weight", "enter_sample")
 HUNG = 60.0  # seconds after which a step is given up, unless a few periods are longer
-PATIENCE = 10.0  # seconds that a command, or a stop, waits for the step in progress
-BUILDING = 120.0  # seconds that the controller of a changed file may take to build
-ROOM = 2.0  # seconds; with less than this before a cycle, a reload waits for that cycle to end
 NO_LINK_PAUSE = 0.5  # seconds between cycles in lock-step while the plant cannot be read
 Result = TypeVar("Result")
 Hook = Callable[[Latest], Awaitable[None]]
-Vet = Callable[[Config], Awaitable[None]]
-
-
-class NotStored(RunError):
-    """A command is in force, but would not survive a restart."""
 
 
 class Service:
@@ -67,9 +59,9 @@ class Service:
         file, config = read_file(path)
         self._pace = pace = Pace(config.sample_time, speed, lockstep)
         # Two solvers may each use their time, and the write needs some too.
-        self._time_limit = 0.0 if pace.lockstep else 0.4 * pace.allowance
+        time_limit = 0.0 if pace.lockstep else 0.4 * pace.allowance
         with blaming(path):
-            controller = Controller(config, time_limit=self._time_limit)
+            controller = Controller(config, time_limit=time_limit)
         folder = find_folder(path, data)
         link = Link(config, url, speed=speed, allowance=pace.allowance, folder=folder, source=path)
         self._contact = Contact(link, config.mv)
@@ -90,11 +82,11 @@ class Service:
         self.metrics = Metrics(self)
         self.registry = self.metrics.registry
         self._worker = Worker()
+        self._turns = Turns(self._worker, self.folder)
+        self._reloader = Reloader(path, self._journal, self._turns, self._room, pace.allowance, time_limit)
         self._published, self._stopping, self._cycling = asyncio.Event(), asyncio.Event(), asyncio.Lock()
-        self._alive_until, self._late, self._closed = math.inf, "", False
+        self._alive_until, self._late = math.inf, ""
         self._called_off = False  # a person ended control during this step, so its moves stay unwritten
-        self._reloading = asyncio.Lock()
-        self._successor: Successor | None = None  # of the latest preview, so that it is built only once
 
     # How it stands.
 
@@ -136,7 +128,7 @@ class Service:
     @property
     def turning(self) -> bool:
         """Cycles keep coming, with or without a link. True during the first attempt to connect."""
-        return not self._closed and time.monotonic() < self._alive_until
+        return not self._turns.closed and time.monotonic() < self._alive_until
 
     @property
     def ready(self) -> bool:
@@ -195,66 +187,13 @@ class Service:
         if name not in COMMANDS:
             raise InputError(f"{name!r} is not a command; choose from {', '.join(COMMANDS)}")
         self._called_off |= name == "request" and arguments.get("mode") in ("off", "advise")
-        result, stored = await self._between_steps(
-            lambda: self._journal.command(user, name, self.resolve(arguments))
-        )
-        await self._stored(stored)
-        return result
+        return await self._turns.change(lambda: self._journal.command(user, name, self.resolve(arguments)))
 
     async def reload(
         self, user: str, *, preview: bool = False, digest: str | None = None, vet: Vet | None = None
     ) -> Reload:
-        """Go over to the file as it is now, but only if it has this `digest`. It raises as `command` does.
-
-        New Python code is given to `vet` before it runs in this process, where nothing could stop it.
-        """
-        if self._reloading.locked():
-            raise RunError("Another reload is being prepared, so nothing was changed; try again in a moment.")
-        async with self._reloading:
-            file, config = await self._aside(lambda: read_file(self.path))
-            if digest not in (None, file.digest):
-                raise InputError(
-                    f"{self.path}: has changed since it was shown, so nothing was changed; look at it again"
-                )
-            if file.digest == self.digest:
-                return Reload(file.digest, False, [], [])
-            successor, self._successor = self._successor, None
-            if successor is None or successor.file != file:
-                if vet and file.model_text not in ("", self.file.model_text):
-                    with blaming(self.path):
-                        await vet(config)
-                successor = await self._aside(
-                    lambda: Successor(self.path, file, config, self.config, self._time_limit)
-                )
-            notes = await self._rehearse(successor)
-            if preview:
-                self._successor = successor
-            else:
-                notes = await self._go_over(user, successor)
-            return Reload(file.digest, True, successor.changes, [*notes, *successor.controller.notices])
-
-    async def _rehearse(self, successor: Successor) -> list[str]:
-        journal = self._journal
-        await self._room(ROOM)
-        legacy, latest, readings = await self._between_steps(
-            lambda: (journal.hand_over(), journal.latest, journal.readings)
-        )
-        notes = await self._aside(lambda: successor.rehearse(legacy, latest and latest.cycle, readings))
-        if self.requested == "control" and successor.seconds > self._pace.allowance / 2:
-            raise RunError(
-                f"Carrying the estimate over takes {successor.seconds:.2g} s, which could make a cycle late,"
-                " so nothing was changed. Reload in advise or off."
-            )
-        return notes
-
-    async def _go_over(self, user: str, successor: Successor) -> list[str]:
-        await self._room(max(ROOM, 4 * successor.seconds))
-        with blaming(self.path):
-            notes, stored = await self._between_steps(
-                lambda: self._journal.reload(user, successor.controller, successor.file, successor.changes)
-            )
-        await self._stored(stored)
-        return notes
+        """Go over to the file as it is now, but only if it has this `digest`. It raises as `command` does."""
+        return await self._reloader.reload(user, preview, digest, vet)
 
     async def _room(self, seconds: float) -> None:
         """Unless the controller has so long to itself, wait for the end of a cycle, when it has longest."""
@@ -264,34 +203,6 @@ class Service:
             with suppress(TimeoutError):
                 await asyncio.wait_for(self.next_cycle(), min(seconds, self.period) + PATIENCE)
 
-    async def _aside(self, call: Callable[[], Result]) -> Result:
-        """On a thread of its own. A user's model runs there, and whatever it raises is only a refusal."""
-        worker = Worker()
-        try:
-            return await asyncio.wait_for(worker.run(call), BUILDING)
-        except InputError:
-            raise
-        except TimeoutError:
-            why = f"it was not ready after {BUILDING:g} s"
-        except Exception as error:
-            why = f"{type(error).__name__}: {error}"
-        finally:
-            worker.close()
-        raise InputError(
-            f"{self.path}: cannot be used ({why}), so nothing was changed; try it with `plantmpc check`"
-        )
-
-    async def _stored(self, stored: Future[str]) -> None:
-        try:
-            failure = await asyncio.wait_for(asyncio.wrap_future(stored), SLOW)
-        except TimeoutError:
-            failure = "the disk is too slow"
-        if failure:
-            raise NotStored(
-                f"The change is in force, but it could not be stored ({failure}), so a restart may lose it."
-                f" Do not enter it again; mend the disk that holds {self.folder}."
-            )
-
     def audit(self, user: str, action: str, note: str = "") -> None:
         """Add a line to the audit trail, such as a login, without waiting for the disk."""
         log.info("Audit.", user=user, action=action, note=note)
@@ -299,20 +210,10 @@ class Service:
 
     async def snapshot(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """The `state` and the `last` cycle that `Previewer.run` takes, from the same moment."""
-        state, latest = await self._between_steps(lambda: (self._journal.state(), self._journal.latest))
+        state, latest = await self._turns.between_steps(lambda: (self._journal.state(), self._journal.latest))
         if latest is None:
             raise InputError("there is no estimate to start from yet; wait for the first cycle")
         return state, latest.cycle.to_dict(plan=False)
-
-    async def _between_steps(self, call: Callable[[], Result]) -> Result:
-        if self._closed:
-            raise RunError("The service is stopping, so nothing was changed.")
-        try:
-            return await asyncio.wait_for(self._worker.run(call), PATIENCE)
-        except TimeoutError:
-            raise RunError(
-                "The controller is held up in a step. What was asked takes effect when that step ends."
-            ) from None
 
     # The loop.
 
@@ -340,9 +241,9 @@ class Service:
 
     async def close(self) -> None:
         """`run` ends with this. Call it yourself for a service that never ran."""
-        if self._closed:
+        if self._turns.closed:
             return
-        self._closed = True
+        self._turns.closed = True
         await self._contact.close()
         if self._journal.sound:
             await asyncio.wait([self._worker.run(self._journal.stop)], timeout=PATIENCE)

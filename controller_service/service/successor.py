@@ -2,7 +2,7 @@
 
 import time
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from controller_service.config import Config
 from controller_service.config.files import blaming
@@ -13,13 +13,6 @@ from controller_service.store.files import File
 from controller_service.supervision.record import Cycle
 
 FAILURES = ("model_failed", "solver_failed", "unsafe_move")
-
-
-class Reload(NamedTuple):
-    digest: str  # of the file that was read
-    differs: bool  # from the one that was in force, if only by a comment
-    changes: list[str]
-    notes: list[str]  # what does not carry over, and what the engineer should expect
 
 
 class Successor:

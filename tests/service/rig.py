@@ -13,6 +13,8 @@ from controller_service.service import Service
 from plant_simulators.dcs import Dcs
 from plant_simulators.registry import make_plant
 from plant_simulators.server import PlantServer
+from plant_simulators.watchdog import Watchdog
+from tests.opcua.bench import show_health
 
 EXAMPLES = Path(plant_simulators.__file__).parent / "examples"
 shared_loop = pytest.mark.asyncio(loop_scope="session")  # that of the `plant` fixture
@@ -44,8 +46,8 @@ class Plant(PlantServer):
         for name, loop in self.dcs.loops.items():
             vars(loop).update(vars(fresh.loops[name]))
         vars(self.dcs).update(vars(fresh), loops=self.dcs.loops)
-        self.writes, self.on_write, self._watchdog._timeout = [], None, 1000
-        self._watchdog.expired = False
+        self.writes, self.on_write = [], None
+        self.set_watchdog(1000)
         while self._locked:
             await self._locked.pop().set_writable(True)
         await self.publish()
@@ -53,6 +55,18 @@ class Plant(PlantServer):
     async def enable(self, on):
         self.dcs.enable(on)
         await self.publish()
+
+    def set_watchdog(self, seconds):
+        """A new one, which the next heartbeat arms."""
+        self._watchdog = Watchdog(self._period, seconds)
+
+    def lose_patience(self, seconds):
+        """From now on, so long a silence trips the watchdog."""
+        self.set_watchdog(seconds)
+        self._watchdog.beat()
+
+    def show_health(self, *state):
+        show_health(self._server, *state)
 
     @property
     def port(self):

@@ -86,7 +86,7 @@ async def test_when_the_service_is_killed_the_watchdog_takes_over_and_no_entry_i
         entry = {"setpoints": {"top": 96.9}, "after": "300 d"}
         assert (await page.post("/api/v1/schedule", json=entry)).status_code == 201
         process.kill()
-    plant._watchdog._timeout = 0.2
+    plant.lose_patience(0.2)
     await until(lambda: plant.dcs.tripped)
     assert (plant.dcs.enabled, plant.dcs.get("reflux.remote")) == (False, False)
 

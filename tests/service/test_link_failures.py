@@ -15,7 +15,7 @@ from asyncua import ua
 from controller_service.errors import InputError, RunError
 from controller_service.opcua import batches
 from controller_service.service import Service
-from tests.opcua.bench import Wire, show_health
+from tests.opcua.bench import Wire
 from tests.service.rig import codes, example, metric, running, shared_loop, until
 
 
@@ -224,10 +224,10 @@ async def test_a_suspended_server_gets_no_write_and_is_named(plant, file, short_
         await rig.control()
         mark = len(plant.writes)
         try:
-            show_health(plant._server, ua.ServerState.Suspended)
+            plant.show_health(ua.ServerState.Suspended)
             cycle = await rig.until(lambda cycle: cycle.shed, 4)
         finally:
-            show_health(plant._server)
+            plant.show_health()
         assert (plant.writes[mark:], codes(cycle)) == ([], {"link_lost"})
         assert f"{plant.url} is not Running: its state is Suspended" in cycle.reason
         await until(lambda: rig.service.connected)

@@ -12,9 +12,10 @@ from controller_service import Controller
 from controller_service.errors import RunError
 from controller_service.opcua import Link
 from controller_service.replay import Replay
-from controller_service.service import NotStored, Service, journal, pace
+from controller_service.service import NotStored, Service, journal, pace, turns
 from controller_service.service import service as service_module
 from controller_service.store import writer
+from controller_service.store.folder import connect
 from tests.service.rig import codes, example, metric, running, shared_loop, until
 
 
@@ -27,6 +28,26 @@ def before_next_step(monkeypatch, action):
         return step(*arguments, **options)
 
     monkeypatch.setattr(Controller, "step", once)
+
+
+class Disk:
+    """Stands between the store's writer and SQLite."""
+
+    def __init__(self):
+        self.before_write = lambda: None
+        self.database = None
+
+    def connect(self, *arguments, **options):
+        self.database = connect(*arguments, **options)
+        self.database.set_trace_callback(lambda sql: sql.startswith("BEGIN") and self.before_write())
+        return self.database
+
+
+@pytest.fixture
+def disk(monkeypatch):
+    found = Disk()
+    monkeypatch.setattr(writer, "connect", found.connect)
+    return found
 
 
 @shared_loop
@@ -122,12 +143,14 @@ async def test_setting_the_wall_clock_disturbs_neither_cycles_nor_schedule(plant
 
 
 @shared_loop
-async def test_a_full_disk_never_stops_control_and_what_waited_is_stored_later(plant, file, monkeypatch):
+async def test_a_full_disk_never_stops_control_and_what_waited_is_stored_later(
+    plant, file, disk, monkeypatch
+):
     monkeypatch.setattr(writer, "RETRY", 0.02)
     async with running(file, plant.url) as rig:
         store = rig.service.store
         await rig.control()
-        store._database.execute("PRAGMA max_page_count = 1")  # it may grow no further
+        disk.database.execute("PRAGMA max_page_count = 1")  # it may grow no further
         cycle = await rig.until(lambda cycle: "storage_failing" in codes(cycle), 1000)
         assert (cycle.mode, metric(rig.service, "storage_failing")) == ("control", 1)
         assert "full" in cycle.conditions[0].message
@@ -136,7 +159,7 @@ async def test_a_full_disk_never_stops_control_and_what_waited_is_stored_later(p
             await rig.ask("request", mode="off")
         assert (await rig.step()).mode == "off"
 
-        store._database.execute("PRAGMA max_page_count = 100000")
+        disk.database.execute("PRAGMA max_page_count = 100000")
         await until(lambda: not store.failure)
         last = await rig.step()
         assert not codes(last)
@@ -145,21 +168,20 @@ async def test_a_full_disk_never_stops_control_and_what_waited_is_stored_later(p
 
 
 @shared_loop
-async def test_a_stalled_disk_costs_history_and_nothing_else(plant, file, monkeypatch):
+async def test_a_stalled_disk_costs_history_and_nothing_else(plant, file, disk, monkeypatch):
     monkeypatch.setattr(writer, "BACKLOG", 20)
     async with running(file, plant.url) as rig:
         store, moving = rig.service.store, threading.Event()
         await rig.control()
-        write = store._write
-        monkeypatch.setattr(store, "_write", lambda *rows: moving.wait() and write(*rows))
+        disk.before_write = lambda: moving.wait(60)
         cycle = await rig.step(30)
         assert (cycle.mode, codes(cycle)) == ("control", {"storage_failing"})
         with monkeypatch.context() as impatient, pytest.raises(NotStored, match="too slow"):
-            impatient.setattr(service_module, "SLOW", 0.05)
+            impatient.setattr(turns, "SLOW", 0.05)
             await rig.ask("set_limits", name="steam", high=2.0)
 
         moving.set()
-        await until(lambda: not store._cycles)
+        await asyncio.wrap_future(store.commit([], None))  # so all before it is on the disk
         last = await rig.step(5)
     replay = Replay(file, store.reader)
     assert list(replay.cycles())[-1][1].mvs["steam"].high == 2.0
@@ -180,15 +202,15 @@ async def test_a_restart_that_beats_the_watchdog_clears_enable_once(plant, file,
 
 
 @shared_loop
-async def test_a_next_grade_is_stored_before_the_dcs_is_told_so(plant, tmp_path, monkeypatch):
+async def test_a_next_grade_is_stored_before_the_dcs_is_told_so(plant, tmp_path, disk, monkeypatch):
     edits = {  # spare tags stand in for those of a grade
         "in_control =": "next_commit =",
         "[cv.top]": '[cv.top]\nnext_node = "nsu=urn:plant;s=AI1.PV"',
     }
-    write, stored = writer.Store._write, []
+    stored = []
     monkeypatch.setattr(journal, "DISK_WAIT", 60)
     async with running(example(tmp_path, edits=edits), plant.url) as rig:
-        monkeypatch.setattr(writer.Store, "_write", lambda *all: (time.sleep(0.05), write(*all)))
+        disk.before_write = lambda: time.sleep(0.05)
         plant.dcs.in_control = True
         await plant.publish()
         plant.on_write = lambda tag: stored.append((tag, [c.action for c in rig.service.reader.audit()]))
