@@ -2,20 +2,21 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sized
+from datetime import datetime
 from importlib.metadata import version
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from prometheus_client import CollectorRegistry, Histogram, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from controller_service.config import Config
+from controller_service.opcua.server import Server
+from controller_service.service.journal import Latest
+from controller_service.store import Store
 from controller_service.supervision.conditions import RULES, Consequence
 from controller_service.supervision.record import Cycle, Mode
-
-if TYPE_CHECKING:
-    from controller_service.service.service import Service
 
 _BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)
 _TIMES = {
@@ -46,10 +47,33 @@ _VARIABLES = {
 _Samples = Iterable[tuple[tuple[str, ...], float | None]]
 
 
+class Observed(Protocol):
+    """What a scrape reads from the service."""
+
+    store: Store
+    latest: Latest | None
+
+    @property
+    def config(self) -> Config: ...
+    @property
+    def period(self) -> float: ...
+    @property
+    def turning(self) -> bool: ...
+    @property
+    def connected(self) -> bool: ...
+    @property
+    def url(self) -> str: ...
+    @property
+    def servers(self) -> list[Server]: ...
+    @property
+    def certificate_expiry(self) -> datetime | None: ...
+    def scheduled(self) -> Sized: ...
+
+
 class Metrics(Collector):
     """Counts as cycles end, and reads everything else from the service when it is scraped."""
 
-    def __init__(self, service: "Service") -> None:
+    def __init__(self, service: Observed) -> None:
         self._service, self._version = service, version("plantmpc")
         self.cycles = self.missed = self.late = self.solver_failures = 0
         self.samples: Counter[str] = Counter()  # by mode
@@ -103,11 +127,7 @@ class Metrics(Collector):
         yield self._one("storage_failing", "1 while nothing can be stored.", bool(service.store.failure))
         yield self._one("storage_dropped_rows_total", "Rows lost to a failing disk.", service.store.dropped)
         yield self._one("scheduled_entries", "Entries that are pending or ramping.", len(service.scheduled()))
-        yield self._one(
-            "certificate_expiry_timestamp_seconds",
-            "When our certificate ends.",
-            ends,
-        )
+        yield self._one("certificate_expiry_timestamp_seconds", "When our certificate ends.", ends)
         yield from self._of_servers()
 
     def _of_servers(self) -> Iterator[Metric]:
