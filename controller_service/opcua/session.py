@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Self
 
@@ -35,6 +36,15 @@ _OF_A_DEVICE = (
 )
 
 
+@dataclass
+class Memory:
+    """What one session with a server leaves to the next."""
+
+    reads: Batches = field(default_factory=Batches)
+    writes: Batches = field(default_factory=Batches)
+    unclosed: Client | None = None  # the server may still count it
+
+
 class Session:
     def __init__(self, settings: Connection, url: str | None = None, after: "Session | None" = None) -> None:
         """`after` is the last session with the same server."""
@@ -44,9 +54,7 @@ class Session:
         self.is_open = False
         self.ended = "The connection is not open."  # why, once it is not
         self.on_end: Callable[[], object] = lambda: None
-        self._reads: Batches = after._reads if after else Batches()
-        self._writes: Batches = after._writes if after else Batches()
-        self._unclosed: Client | None = after._unclosed if after else None  # the server may still count it
+        self.memory: Memory = replace(after.memory) if after else Memory()
         self._keeper: asyncio.Task[None] | None = None
 
     async def __aenter__(self) -> Self:
@@ -75,14 +83,14 @@ class Session:
                     await self._log_in(credentials)
             except Exception as error:
                 raise credentials.explain(channel.status_of(error)) or error from None
-        self.is_open, self._unclosed = True, self.client
+        self.is_open, self.memory.unclosed = True, self.client
         self._keeper = asyncio.create_task(self._keep_alive())
         ids = ObjectIds
         self.namespaces = await self.standard_value(ids.Server_NamespaceArray) or []
-        self._reads.state(
+        self.memory.reads.state(
             await self.standard_value(ids.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead)
         )
-        self._writes.state(
+        self.memory.writes.state(
             await self.standard_value(ids.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite)
         )
 
@@ -95,7 +103,7 @@ class Session:
         within: float | None = None,
     ) -> list[ua.DataValue]:
         async with self.request("during a read", within):
-            return await self._reads.send(nodes, partial(self._read, attribute, max_age))
+            return await self.memory.reads.send(nodes, partial(self._read, attribute, max_age))
 
     async def read_each(
         self, nodes: Sequence[ua.NodeId], max_age: float, within: float
@@ -125,7 +133,7 @@ class Session:
             for node, value in values
         ]
         async with self.request("during a write", within):
-            return await self._writes.send(
+            return await self.memory.writes.send(
                 items, lambda batch: self.client.uaclient.write(ua.WriteParameters(batch))
             )
 
@@ -155,8 +163,8 @@ class Session:
         self.is_open = False
         keeper, self._keeper = self._keeper, None
         try:
-            if await channel.close(self.client) and self._unclosed is self.client:
-                self._unclosed = None
+            if await channel.close(self.client) and self.memory.unclosed is self.client:
+                self.memory.unclosed = None
         finally:
             if keeper:
                 keeper.cancel()
@@ -211,7 +219,7 @@ class Session:
     async def _reclaim(self, credentials: Credentials) -> bool:
         """Take our abandoned session over on a new channel, and close it. Returns whether that freed a slot."""
         channel.abort(self.client)
-        if (client := self._unclosed) is None:
+        if (client := self.memory.unclosed) is None:
             return False
         try:
             await channel.open_channel(client)
@@ -219,7 +227,7 @@ class Session:
             try:
                 await credentials.activate(client)
             except UaStatusCodeError as error:  # it has expired, or this server moves no session
-                self._unclosed = None
+                self.memory.unclosed = None
                 if channel.status_of(error) == "BadUserAccessDenied":
                     raise
                 return False

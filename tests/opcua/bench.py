@@ -155,7 +155,9 @@ class Bench:
         del self._server.iserver.endpoints[0]
 
     def delete(self, name):
-        self._hidden[name] = self._server.iserver.aspace._nodes.pop(ua.NodeId(name, 2))
+        space, node = self._server.iserver.aspace, ua.NodeId(name, 2)
+        self._hidden[name] = space[node]
+        del space[node]
 
     def restore(self, name):
         self._server.iserver.aspace[ua.NodeId(name, 2)] = self._hidden.pop(name)

@@ -5,12 +5,12 @@ from contextlib import suppress
 
 import pytest
 from asyncua import ua
+from asyncua.client.ua_client import UaClient
 from asyncua.common.utils import ServiceError
 from asyncua.server.internal_session import InternalSession
 
 from controller_service.opcua import LinkError, TagError, WriteUnknown, server, setbacks, troubles
 from controller_service.opcua.batches import Batches
-from controller_service.opcua.session import Session
 from tests.opcua.bench import Wire, cycle, make_link
 
 QUICK = 0.4  # seconds that a cycle may take
@@ -74,15 +74,15 @@ async def test_slow_tags_cost_their_variables_only_and_come_back(bench, tmp_path
 
 
 async def test_a_server_that_answers_around_a_slow_tag_keeps_its_session(bench, tmp_path, monkeypatch):
-    read = Session._read
+    read = UaClient.read
 
-    async def slow(self, attribute, max_age, nodes):
-        await hanging("Level")([node.Identifier for node in nodes], None)
-        return await read(self, attribute, max_age, nodes)
+    async def slow(self, parameters):
+        await hanging("Level")([each.NodeId.Identifier for each in parameters.NodesToRead], None)
+        return await read(self, parameters)
 
     async with make_link(tmp_path, bench.url, allowance=2 * QUICK) as link:
         await link.connect()
-        monkeypatch.setattr(Session, "_read", slow)
+        monkeypatch.setattr(UaClient, "read", slow)
         readings, _ = await settle(link, lambda *_: True)
     assert (readings["level"], readings["flow"], len(bench.logins)) == (None, 1, 1)
 
@@ -199,7 +199,8 @@ async def test_a_server_that_refuses_every_size_for_a_while_shrinks_nothing():
 async def test_our_abandoned_session_does_not_lock_us_out(bench, tmp_path, monkeypatch):
     async with Wire(bench.port) as wire, make_link(tmp_path, wire.url, allowance=QUICK) as link:
         await link.connect()
-        monkeypatch.setattr(InternalSession, "max_connections", InternalSession._current_connections)
+        in_use = InternalSession._current_connections
+        monkeypatch.setattr(InternalSession, "max_connections", in_use)
         with pytest.raises(LinkError, match="no free connection"):
             await make_link(tmp_path, bench.url).connect()
         wire.losing = True
