@@ -9,6 +9,9 @@ from controller_service.console.users import MAX_PASSWORD
 from controller_service.supervision.record import Mode
 
 Word = Annotated[str, Field(max_length=64)]
+Pairs = dict[Word, tuple[Number | None, Number | None]]
+# It is left out of every dump, so it reaches neither the controller nor an answer.
+WAS = Field(exclude=True, description="What the sender saw. If that no longer holds, the answer is 409.")
 
 
 class Credentials(Table):
@@ -16,8 +19,19 @@ class Credentials(Table):
     password: Annotated[str, Field(max_length=MAX_PASSWORD)]
 
 
+class ModeWas(Table):
+    mode: Mode
+    """The requested mode. Only a request for control is held to it."""
+
+
 class ModeRequest(Table):
     mode: Mode
+    was: Annotated[ModeWas | None, WAS] = None
+
+
+class EntryWas(Table):
+    setpoints: dict[Word, Number] = Field(default_factory=dict)
+    limits: Pairs = Field(default_factory=dict)
 
 
 class NewEntry(Table):
@@ -26,7 +40,7 @@ class NewEntry(Table):
     setpoints: dict[Word, Number] | None = None
     disturbances: dict[Word, Number] | None = None
     """The values that DVs are expected to take."""
-    limits: dict[Word, tuple[Number | None, Number | None]] | None = None
+    limits: Pairs | None = None
     """Of MVs and CVs, [low, high]. Null opens a side, where the controller file allows that."""
     grade: Word | None = None
     """A grade of the controller file. Setpoints, disturbances and limits given beside it win."""
@@ -36,6 +50,7 @@ class NewEntry(Table):
     """A time in ISO 8601. Without a zone it is the service's local time."""
     ramp: Word = "0 s"
     note: Annotated[str, Field(max_length=500)] = ""
+    was: Annotated[EntryWas | None, WAS] = None
 
 
 class Reload(Table):
@@ -49,12 +64,29 @@ class Named(Table):
     name: Word
 
 
+class InUseWas(Table):
+    on: Switch
+
+
 class InUse(Named):
     on: Switch
+    was: Annotated[InUseWas | None, WAS] = None
+
+
+class MaskWas(Table):
+    masked: Switch
 
 
 class Mask(Named):
     masked: Switch
+    was: Annotated[MaskWas | None, WAS] = None
+
+
+class LimitsWas(Table):
+    """Null is an open side. One that is left out is not checked."""
+
+    low: Number | None = None
+    high: Number | None = None
 
 
 class Limits(Named):
@@ -62,11 +94,18 @@ class Limits(Named):
 
     low: Number | None = None
     high: Number | None = None
+    was: Annotated[LimitsWas | None, WAS] = None
+
+
+class WeightWas(Table):
+    weight: Number | None = None
+    """As in the status's `settings`: null while the default is in force."""
 
 
 class Weight(Named):
     weight: Number
     """A CV's error weight, or an MV's move weight."""
+    was: Annotated[WeightWas | None, WAS] = None
 
 
 class Sample(Named):

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import asdict
-from typing import Any
+from typing import Any, NamedTuple
 
 from controller_service.controller import Standing
 from controller_service.store import Change
@@ -11,6 +11,12 @@ from controller_service.supervision.record import Cycle, jsonable
 
 DCS, SCHEDULE, SERVICE = "DCS", "schedule", "plantmpc"  # who acts, besides people
 MOST_LISTED = 20  # changes in the note of a reload; the texts have them all
+Setting = tuple[str, str]  # a variable and what of it, as in the trail: ("top", "high")
+
+
+class Aim(NamedTuple):
+    entry_id: int
+    value: float | None  # None opens a limit
 
 
 def of_command(
@@ -57,15 +63,15 @@ def of_reload(
 
 def of_step(wall: float, before: Standing, after: Standing, mode: str, cycle: Cycle) -> list[Change]:
     """`mode` is that of the cycle before."""
-    was_due, ramping = (set(_under_way(standing, cycle.time)) for standing in (before, after))
+    was_due, ramping = (under_way(standing, cycle.time) for standing in (before, after))
     changes = []
     for change in _differences(wall, DCS, before, after):
         if change.action == "setpoint" and change.variable in after.tracked:
             continue  # it changes in every cycle, so only where it stops is noted
-        if (change.variable, change.action) not in was_due | ramping:
-            changes.append(change)
-        elif (change.variable, change.action) not in ramping:
-            changes.append(change._replace(user=SCHEDULE))
+        setting = change.variable, change.action
+        if setting not in ramping:
+            arrived = setting in was_due and was_due[setting].value == change.new  # else the DCS took over
+            changes.append(change._replace(user=SCHEDULE) if arrived else change)
     for name in sorted(before.tracked - after.tracked):
         setpoint = before.settings[name]["setpoint"]
         changes.append(Change(wall, SERVICE, "setpoint", name, new=setpoint, note="It tracked until here."))
@@ -76,12 +82,16 @@ def of_step(wall: float, before: Standing, after: Standing, mode: str, cycle: Cy
     return changes
 
 
-def _under_way(standing: Standing, time: float) -> Iterator[tuple[str, str]]:
-    """The settings that the schedule is changing, by variable and kind."""
+def under_way(standing: Standing, time: float) -> dict[Setting, Aim]:
+    """The settings that the schedule is changing by then. A later entry takes over from an earlier one."""
+    aims = {}
     for entry in standing.entries.values():
         if entry.time < time + 1e-6:
-            yield from ((name, "setpoint") for name in entry.setpoints)
-            yield from ((name, side) for name in entry.limits for side in ("low", "high"))
+            for name, setpoint in entry.setpoints.items():
+                aims[name, "setpoint"] = Aim(entry.id, setpoint)
+            for name, (low, high) in entry.limits.items():
+                aims[name, "low"], aims[name, "high"] = Aim(entry.id, low), Aim(entry.id, high)
+    return aims
 
 
 def _differences(wall: float, user: str, before: Standing, after: Standing) -> Iterator[Change]:

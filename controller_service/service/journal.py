@@ -9,6 +9,7 @@ from controller_service.config import Config
 from controller_service.controller import Controller, Legacy
 from controller_service.errors import RunError
 from controller_service.service import audit
+from controller_service.service.authors import Authors, Was
 from controller_service.service.logs import log
 from controller_service.store import Change, Checkpoint, Command, Step, Store
 from controller_service.store.files import File
@@ -19,6 +20,7 @@ from controller_service.supervision.stages import Problem
 SNAPSHOT_CYCLES = 500  # a replay starts from a snapshot
 CHECKPOINT_SECONDS = 10.0  # the estimate's greatest age; what people enter is stored at once
 DISK_WAIT = 0.5  # seconds, and at most a tenth of a cycle, before the DCS is told that its entry was taken
+RECALLED = 5000  # lines of the audit trail that a start reads, to know who changed what
 
 
 class Latest(NamedTuple):
@@ -59,6 +61,8 @@ class Journal:
         self._checkpoint_at = -math.inf
         self._unrecorded: tuple[Step, Cycle, list[Change]] | None = None
         self.standing = controller.standing()
+        self._authors = Authors(now)
+        self._authors.note(store.reader.audit(most=RECALLED))
         notes = [Change(now, audit.SERVICE, "notice", note=notice) for notice in self.notices]
         self.interrupted = store.reader.left_in_control()
         if self.interrupted:
@@ -95,6 +99,7 @@ class Journal:
         step = Step(cycle.number, wall, cycle.time, *inputs, str(cycle.mode), planned)
         before, self.standing = self.standing, self._controller.standing()
         changes = audit.of_step(wall, before, self.standing, self._mode, cycle)
+        self._authors.note_step(wall, before, self.standing, changes)
         self.latest, self.readings = Latest(cycle, wall, read_at, self._controller.problem), readings
         if changes and "dcs.next_commit" in cycle.reports:  # clearing that tag acknowledges the entry
             period = self._controller.config.sample_time
@@ -114,15 +119,19 @@ class Journal:
         if changes or time.monotonic() >= self._checkpoint_at:
             self._commit(changes)
 
-    def command(self, user: str, name: str, arguments: dict[str, Any]) -> tuple[Any, Future[str]]:
+    def command(
+        self, user: str, name: str, arguments: dict[str, Any], was: Was | None = None
+    ) -> tuple[Any, Future[str]]:
         """Its result, and the store's answer."""
         self._check_sound()
+        if was:
+            self._authors.check(was, self.standing, self.config)
         result = getattr(self._controller, name)(**arguments)
         self._commands.append((name, arguments))
         before, self.standing, self._saved = self.standing, self._controller.standing(), None
-        return result, self._commit(
-            audit.of_command(time.time(), user, name, arguments, before, self.standing)
-        )
+        lines = audit.of_command(time.time(), user, name, arguments, before, self.standing)
+        self._authors.note(lines)
+        return result, self._commit(lines)
 
     def hand_over(self) -> Legacy:
         self._check_sound()
@@ -138,6 +147,7 @@ class Journal:
         self._commands.append(("reload", {"digest": self.digest}))
         self.standing, self._saved = successor.standing(), None
         lines = audit.of_reload(time.time(), user, old, file, changes, notes, before, self.standing)
+        self._authors.note(lines)
         return notes, self._commit(lines)
 
     def state(self) -> dict[str, Any]:

@@ -17,6 +17,7 @@ from controller_service.errors import InputError, RunError
 from controller_service.opcua import Link
 from controller_service.opcua.server import Server
 from controller_service.service.audit import SERVICE
+from controller_service.service.authors import Was
 from controller_service.service.contact import Contact
 from controller_service.service.journal import Journal, Latest
 from controller_service.service.logs import log, log_cycle
@@ -179,15 +180,19 @@ class Service:
 
     # What people ask of it.
 
-    async def command(self, user: str, name: str, /, **arguments: Any) -> Any:
+    async def command(self, user: str, name: str, /, *, was: Was | None = None, **arguments: Any) -> Any:
         """Call a method of the controller between two steps, and return its result once that is stored.
 
-        InputError: refused, and nothing changed. NotStored: in force all the same.
+        InputError: refused, and nothing changed; Stale, if that is because a setting is not what it `was`.
+        NotStored: in force all the same.
         """
         if name not in COMMANDS:
             raise InputError(f"{name!r} is not a command; choose from {', '.join(COMMANDS)}")
-        self._called_off |= name == "request" and arguments.get("mode") in ("off", "advise")
-        return await self._turns.change(lambda: self._journal.command(user, name, self.resolve(arguments)))
+        if name == "request" and arguments.get("mode") in ("off", "advise"):
+            self._called_off, was = True, None  # nothing may keep a person from leaving control
+        return await self._turns.change(
+            lambda: self._journal.command(user, name, self.resolve(arguments), was)
+        )
 
     async def reload(
         self, user: str, *, preview: bool = False, digest: str | None = None, vet: Vet | None = None
