@@ -75,13 +75,15 @@ async def serve(
         server = _Server(config)
         door = Door(server)
         serving, admitting = asyncio.create_task(server.serve([])), asyncio.create_task(door.admit(listener))
+        watching = asyncio.create_task(logins.watch())
         try:
             shown = ("::1" if bound.version == 6 else "127.0.0.1") if bound.is_unspecified else host
             link = f"http{'s' * bool(certificate)}://{f'[{shown}]' if ':' in shown else shown}:{port}/"
             yield f"{link}?token={logins.made_token}" if logins.made_token else link
         finally:
             admitting.cancel()
-            await asyncio.wait([admitting])
+            watching.cancel()
+            await asyncio.wait([admitting, watching])
             server.should_exit = True
             await worker.close()
             await serving

@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 from controller_service import Controller
+from controller_service.console.logins import Logins
 from controller_service.console.users import load_users
 from controller_service.service import Service
 from controller_service.store import Reader
@@ -50,6 +51,12 @@ async def test_a_data_folder(v1):
     actions = {change.action for change in reader.audit(0, math.inf, 100) if change.user == "shift_a"}
     assert actions == {"high", "schedule", "weight", "masked"}
     assert load_users(v1 / "data")["shift_a"].accepts("only for this fixture")
+
+
+def test_users_and_tokens_of_version_2():
+    logins = Logins(Path(__file__).parent / "v2" / "data", "")
+    assert logins.users()["shift_a"].accepts("only for this fixture")
+    assert logins.identify(f"plantmpc-{'0' * 48}-token", "") == ("token historian", "viewer")
 
 
 @pytest.mark.parametrize("version", ["v1", "v2"])

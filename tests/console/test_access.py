@@ -64,7 +64,8 @@ def test_roles_follow_the_file_while_it_runs(serve, tmp_path):
         add_users(folder, ann="engineer")
         assert api.put("weight", json=WEIGHT).status_code == 200
         trail = [(change["user"], change["action"]) for change in api.get("audit").json()]
-        assert trail[-3:] == [("ann", "login"), ("ann", "request"), ("ann", "weight")]
+        assert [action for who, action in trail if who == "ann"] == ["login", "request", "weight"]
+        assert [action for _, action in trail[-6:]] == ["user", "login", "user", "request", "user", "weight"]
 
         whole = (folder / "users.json").read_text()
         (folder / "users.json").write_text(whole[:40])

@@ -59,7 +59,7 @@ def test_a_refusal_leaves_the_folder_as_it_was(tmp_path, arguments, password, re
 @pytest.mark.parametrize(
     ("text", "reason"),
     [
-        ('{"version": 2}', "is newer"),
+        ('{"version": 3}', "is newer"),
         ('{"version": 1, "users": {"ann": {"role": "boss"}}}', "users.ann.role"),
         ("[]", "restore it"),
         ("", "not valid JSON"),

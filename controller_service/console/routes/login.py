@@ -40,6 +40,6 @@ async def log_in(console: Console, request: Request, body: bodies.Credentials) -
 
 @router.delete("/login", status_code=204)
 async def log_out(console: Console, request: Request) -> None:
-    """End the login. The service's own token cannot be ended."""
+    """End the login. A script's token cannot be ended here."""
     if console.logins.log_out(bearer(request)):
         console.service.audit(request.state.identity.name, "logout")
