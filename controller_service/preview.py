@@ -18,6 +18,8 @@ from controller_service.supervision.schedule import Entry, Schedule
 from controller_service.supervision.settings import Settings
 from controller_service.supervision.units import ModelUnits
 
+SCHEDULED = ("setpoints", "disturbances", "limits", "grade")
+
 
 class Previewer:
     """A second controller, which takes on a saved state. It shares nothing with the live one."""
@@ -36,20 +38,36 @@ class Previewer:
     def run(
         self, state: Mapping[str, Any], last: Mapping[str, Any], change: Mapping[str, Any]
     ) -> tuple[Entry, Iterator[Cycle]]:
-        """The entry that `change` (the arguments of `schedule`) makes, and the next cycles as if in control.
+        """The entry that `change` makes, and the next cycles as if in control.
 
+        `change` holds the arguments of `schedule`, and under "switch" which variables to take in or out.
         `state` is from `Controller.save`, and `last` is the cycle before it, from `Cycle.to_dict`.
         The cycles end only if control would.
         """
+        twin, arguments = self._twin, dict(change)
+        self._start(state)
+        switches = arguments.pop("switch", None) or {}
+        for name, on in switches.items():
+            twin.switch(name, on)
+        if switches and not any(arguments.get(key) for key in SCHEDULED):
+            entry = Entry(0, twin.standing().time + twin.config.sample_time, 0.0, {}, {}, "")
+        else:
+            entry = twin.schedule(**arguments)
+        if not self.engine.estimator.started:
+            raise RunError("There is no estimate to start a preview from; wait for good readings.")
+        return entry, self._cycles(last)
+
+    def run_unchanged(self, state: Mapping[str, Any], last: Mapping[str, Any]) -> Iterator[Cycle]:
+        """The next cycles if nothing is entered. A run ends the one before it."""
+        self._start(state)
+        return self._cycles(last)
+
+    def _start(self, state: Mapping[str, Any]) -> None:
         twin = self._twin
         if state["fingerprint"] != self.engine.fingerprint:
             raise RunError("plantmpc was upgraded while the service ran; restart the service.")
         twin.restore(state)
-        entry = twin.schedule(**change)
-        if not self.engine.estimator.started:
-            raise RunError("There is no estimate to start a preview from; wait for good readings.")
         twin.request("control")
-        return entry, self._cycles(last)
 
     def _cycles(self, last: Mapping[str, Any]) -> Iterator[Cycle]:
         twin, units = self._twin, ModelUnits(self._twin.config)

@@ -19,16 +19,19 @@ from controller_service.cli._live import operate, say, shown
 from controller_service.config import load_config
 from controller_service.config.files import suggest
 from controller_service.config.opcua import Connection
+from controller_service.engine import Engine
 from controller_service.errors import InputError, RunError
 from controller_service.opcua.session import Session
 from controller_service.service import Latest, Service, logs
 from controller_service.simulation.scenario import Event, load_scenario
 from controller_service.simulation.script import Script
+from controller_service.why.answer import Inquiry
 from plant_simulators.dcs import Dcs
 from plant_simulators.registry import PLANTS, make_plant
 
 PERIOD = 0.5  # wall-clock seconds, unless a speed is given
 STATUS_CYCLES = 20
+WHY_AFTER = 6  # cycles after an event
 
 
 def play(name: str, http: str, cycles: int | None, speed: float | None) -> None:
@@ -95,10 +98,33 @@ class Story:
                 for name, cv in cycle.cvs.items()
             )
             self._say(f"    {cycle.mode} | {' | '.join(values)}")
+        if self._sample >= WHY_AFTER and script.events(self._sample - WHY_AFTER):
+            for line in await asyncio.to_thread(self._why, latest):
+                self._say(line)
         if self._sample == script.samples:
             self._say("The story is over. The plant runs on, and the page is yours to try.")
         self._sample += 1
         await self._act()
+
+    def _why(self, latest: Latest) -> list[str]:
+        """What the page's button would say about the MV that has farthest to go."""
+        cycle, config = latest.cycle, self._service.config
+        gaps = {
+            name: abs(mv.target - mv.value) / config.mv[name].scale
+            for name, mv in cycle.mvs.items()
+            if mv.target is not None and mv.value is not None
+        }
+        if not gaps:
+            return []
+        name = max(gaps, key=gaps.__getitem__)
+        try:
+            inquiry = Inquiry(
+                config, Engine(config), cycle, latest.problem, self._service.reader, latest.wall
+            )
+            text = inquiry.why(name).text
+        except (InputError, RunError) as error:
+            text = [str(error)]
+        return [f"Why is {name} there?", *(f"    {sentence}" for sentence in text)]
 
     async def _act(self) -> None:
         """What happens before the next sample is read."""

@@ -1,8 +1,8 @@
 """The answers that need the model. This runs in the worker process."""
 
-import time
-from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Mapping
+from datetime import UTC, datetime
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,23 +10,25 @@ from scipy.optimize import linear_sum_assignment
 
 from controller_service.config import Config
 from controller_service.config.files import suggest
-from controller_service.config.values import format_duration
 from controller_service.console.answers.model import (
-    Limit,
-    Preview,
+    Cause,
+    Easing,
+    Reason,
     Response,
     Responses,
-    Specification,
     Tuning,
+    Why,
 )
+from controller_service.console.previewing import preview
 from controller_service.errors import InputError, RunError
-from controller_service.mpc.target import TOUCHING
 from controller_service.preview import Previewer
+from controller_service.replay.playback import cycle_at
+from controller_service.store import Reader
 from controller_service.supervision.record import Cycle
-from controller_service.supervision.schedule import Entry
+from controller_service.supervision.stages import Problem
+from controller_service.why.answer import Inquiry
 
 MAX_SAMPLES = 1000
-MAX_SECONDS = 8.0  # of processor time for one preview
 
 
 class Twin:
@@ -34,28 +36,31 @@ class Twin:
         self._config = config
         self._previewer = Previewer(config)
         self._dynamics, self._tuning = self._previewer.engine.dynamics, self._previewer.engine.planner.tuning
+        self._present: Inquiry | None = None
+        self._past: tuple[float, Inquiry] | None = None  # with the time that was asked for
 
     def preview(self, state: Mapping[str, Any], last: Mapping[str, Any], change: Mapping[str, Any]) -> str:
         """As JSON, so that the service has nothing to do but pass it on."""
-        entry, future = self._previewer.run(state, last, change)
-        cycles, note = self._follow(entry, future, last["time"])
-        config = self._config
-        return Preview(
-            start=entry.time,
-            times=[cycle.time for cycle in cycles],
-            cvs={name: [cycle.cvs[name].estimate for cycle in cycles] for name in config.cv},
-            setpoints={name: [cycle.cvs[name].setpoint for cycle in cycles] for name in config.setpoint_cvs},
-            mvs={name: [cycle.mvs[name].value for cycle in cycles] for name in config.mv},
-            lows={name: [(c.cvs.get(name) or c.mvs[name]).low for c in cycles] for name in entry.limits},
-            highs={name: [(c.cvs.get(name) or c.mvs[name]).high for c in cycles] for name in entry.limits},
-            specification={
-                name: self._specification(name, entry, cycles, last["cvs"][name]["setpoint"])
-                for name in config.setpoint_cvs
-                if name in entry.setpoints or cycles[-1].cvs[name].status != "out"
-            },
-            limits=self._limits_met(cycles),
-            note=note,
-        ).model_dump_json()
+        return preview(self._config, self._previewer, state, last, change).model_dump_json()
+
+    def why(
+        self, name: str, folder: Path, path: Path, wall: float, cycle: Cycle, problem: Problem | None
+    ) -> str:
+        """About the service's latest cycle."""
+        if not (self._present and self._present.wall == wall):
+            reader = Reader(folder)
+            if _reloaded_since(reader, wall):  # that cycle was made with another file than ours
+                return self.why_then(name, folder, path, wall)
+            self._present = Inquiry(self._config, self._previewer.engine, cycle, problem, reader, wall)
+        return _answer(self._present, name)
+
+    def why_then(self, name: str, folder: Path, path: Path, wall: float) -> str:
+        """About a past cycle, which is replayed with the file that was in force."""
+        if not (self._past and self._past[0] == wall):
+            reader = Reader(folder)
+            then, step, cycle = cycle_at(reader, path, wall)
+            self._past = wall, Inquiry(then.config, then.engine, cycle, then.problem, reader, step.wall)
+        return _answer(self._past[1], name)
 
     def tuning(self) -> Tuning:
         config, tuning = self._config, self._tuning
@@ -87,74 +92,6 @@ class Twin:
             },
         ).model_dump_json()
 
-    def _follow(self, entry: Entry, future: Iterator[Cycle], now: float) -> tuple[list[Cycle], str]:
-        """Until a horizon after the change, or three if it is slow to reach specification."""
-        config, deadline = self._config, time.process_time() + MAX_SECONDS
-        horizon, done = self._tuning.horizon * config.sample_time, entry.time + entry.ramp
-        reach, cycles = now + MAX_SAMPLES * config.sample_time, []
-        if entry.time >= reach:
-            reach = min(reach, now + horizon)
-        note = "The model could not be computed beyond this."
-        for cycle in future:
-            cycles.append(replace(cycle, plan=None))
-            if cycle.mode != "control":
-                note = f"Control would end. {cycle.reason}"
-                break
-            if cycle.time >= done + horizon * (1 if self._settled(cycle) else 3):
-                note = ""
-                break
-            if cycle.time >= reach or time.process_time() > deadline:
-                when = "starts" if cycle.time < entry.time else "has settled"
-                note = (
-                    f"The preview ends {format_duration(cycle.time - now)} ahead, before the change {when}."
-                )
-                break
-        if not cycles:
-            raise RunError("The model could not be computed from the present estimate.")
-        return cycles, note
-
-    def _settled(self, cycle: Cycle) -> bool:
-        return all(
-            abs(cv.estimate - cv.setpoint) <= self._config.cv[name].band
-            for name, cv in cycle.cvs.items()
-            if cv.estimate is not None and cv.setpoint is not None and cv.status != "out"
-        )
-
-    def _specification(self, name: str, entry: Entry, cycles: list[Cycle], old: float) -> Specification:
-        band, new = self._config.cv[name].band, entry.setpoints.get(name)
-        values, setpoints = np.array([(c.cvs[name].estimate, c.cvs[name].setpoint) for c in cycles], float).T
-        if new is None:
-            new = next((c.cvs[name].setpoint for c in cycles if c.time >= entry.time), None)
-            new = old if new is None else new
-        near = np.abs(values - new) <= band
-        # It counts as reached once it stays there, unless a later entry takes it elsewhere.
-        replaced = cycles[-1].time >= entry.time + entry.ramp and setpoints[-1] != new
-        held = near if replaced else np.logical_and.accumulate(near[::-1])[::-1]
-        first = int(held.argmax()) if held.any() else None
-        off = ~near & ~(np.abs(values - old) <= band)
-        return Specification(
-            setpoint=new,
-            reached=None if first is None else cycles[first].time,
-            off=int(off[:first].sum()) * self._config.sample_time,
-        )
-
-    def _limits_met(self, cycles: list[Cycle]) -> list[Limit]:
-        met: dict[tuple[str, str], Limit] = {}
-
-        def meet(name: str, kind: Any, limit: float, beyond: float, when: float) -> None:
-            if beyond > -TOUCHING * self._config.variables[name].scale and (name, kind) not in met:
-                met[name, kind] = Limit(variable=name, kind=kind, value=limit, time=when)
-
-        for cycle in cycles:
-            for name, value in (cycle.estimates | cycle.writes).items():
-                record = cycle.cvs.get(name) or cycle.mvs[name]
-                meet(name, "low", record.low, record.low - value, cycle.time)
-                meet(name, "high", record.high, value - record.high, cycle.time)
-                if name in cycle.writes and record.value is not None:
-                    most = self._config.mv[name].move_limit(value - record.value)
-                    meet(name, "move", most, abs(value - record.value) - most, cycle.time)
-        return list(met.values())
-
     def _pairs(self) -> dict[str, str]:
         """As the file says; else by relative gain nearest to one, and CVs with setpoints choose first."""
         config, mvs, dynamics = self._config, list(self._config.mv), self._dynamics
@@ -170,3 +107,32 @@ class Twin:
                     if table[row, column] < 100:
                         pairs[names[row]] = mvs[free[column]]
         return {name: pairs.get(name) or mvs[int(costs[name].argmin())] for name in config.cv}
+
+
+def _reloaded_since(reader: Reader, wall: float) -> bool:
+    try:
+        return any(line.action == "reload" for line in reader.audit(wall))
+    except (InputError, RunError):
+        return False
+
+
+def _answer(inquiry: Inquiry, name: str) -> str:
+    why = inquiry.why(name)
+    reasons = [Reason(kind=hold.kind, variable=hold.variable) for hold in why.holds]
+    if why.aim and why.aim.kind in ("cost", "rest"):
+        reasons.append(Reason(kind=why.aim.kind, variable=why.aim.variable))
+    return Why(
+        name=name,
+        time=inquiry.cycle.time,
+        at=datetime.fromtimestamp(inquiry.wall, UTC),
+        text=why.text,
+        target=why.target,
+        reasons=reasons,
+        easings=[
+            Easing(
+                variable=hold.variable, kind=hold.kind, value=hold.value, eased=hold.eased, effect=hold.effect
+            )
+            for hold in why.easings
+        ],
+        causes=[Cause(kind=cause.kind, variable=cause.variable, effect=cause.effect) for cause in why.causes],
+    ).model_dump_json()

@@ -11,10 +11,10 @@ import numpy as np
 import pytest
 
 from controller_service import Controller
-from controller_service.console import twin
+from controller_service.console import previewing
 from controller_service.console.twin import Twin
 from controller_service.console.worker import Worker
-from controller_service.errors import RunError
+from controller_service.errors import InputError, RunError
 from tests import plants
 from tests.plants import COLUMN, TransferPlant, config, controlling, element, run, transfer
 from tests.service.rig import example
@@ -35,7 +35,9 @@ def preview(tables, *entries, **change):
 def test_the_time_to_specification_at_the_move_limit():
     found = preview(STATIC, setpoints={"y": 0.5})
     # Five moves of 0.1, of which the first four leave it between the two specifications.
-    assert found["specification"] == {"y": {"setpoint": 0.5, "reached": found["start"] + 300, "off": 240}}
+    assert found["specification"] == {
+        "y": {"setpoint": 0.5, "reached": found["start"] + 300, "off": 240, "anyway": False}
+    }
     assert found["limits"] == [{"variable": "u", "kind": "move", "value": 0.1, "time": found["start"]}]
     assert found["note"] == ""
 
@@ -51,13 +53,39 @@ def test_a_setpoint_out_of_reach_names_the_limit():
     assert {"variable": "u", "kind": "high", "value": 1, "time": found["start"] + 540} in found["limits"]
 
 
+def test_an_entry_is_blamed_only_for_what_it_causes():
+    tables = plants.merged(STATIC, transfer({"z": {"v": element(1, 0.01)}}))
+    out_of_reach = {"setpoints": {"z": 1.5}}
+    found = preview(tables, out_of_reach, setpoints={"y": 0.5})
+    assert [limit["variable"] for limit in found["limits"]] == ["u"]
+    assert found["specification"]["z"] == {"setpoint": 1.5, "reached": None, "off": 0, "anyway": True}
+    assert sorted(found["effects"]) == ["u ends at 0.5 instead of 0.", "y ends at 0.5 instead of 0."]
+
+    found = preview(tables, out_of_reach, limits={"v": [-1, 0.8]}, after="20 min")
+    assert [(limit["variable"], limit["value"]) for limit in found["limits"]] == [("v", 0.8)]
+
+
+def test_a_switch_or_a_limit_can_be_tried():
+    coming = {"setpoints": {"y": 0.5}, "after": "3 min"}
+    tables = plants.merged(STATIC, transfer({"z": {"v": element(1, 0.01)}}))
+    found = preview(tables, coming, switch={"u": False})
+    assert found["mvs"]["u"][-1] == 0 and "y ends at 0 instead of 0.5." in found["effects"]
+    assert found["effects"][0].startswith("The setpoint of y cannot be reached")
+    assert found["specification"]["y"]["anyway"] is False
+    assert preview(tables, coming, limits={"u": [-0.9, 0.9]})["effects"] == [
+        "Every variable ends where it would without this."
+    ]
+    with pytest.raises(InputError, match="'w' is not"):
+        preview(tables, switch={"w": False})
+
+
 def test_the_length_is_limited(monkeypatch):
-    monkeypatch.setattr(twin, "MAX_SAMPLES", 150)
+    monkeypatch.setattr(previewing, "MAX_SAMPLES", 150)
     far = preview(STATIC, setpoints={"y": 0.5}, after="30 d")
     assert "before the change starts" in far["note"] and len(far["times"]) < 100
     slow = preview(STATIC, setpoints={"y": 0.5}, ramp="30 d")
-    assert "before the change has settled" in slow["note"] and len(slow["times"]) == twin.MAX_SAMPLES
-    monkeypatch.setattr(twin, "MAX_SECONDS", -1)
+    assert "before the change has settled" in slow["note"] and len(slow["times"]) == previewing.MAX_SAMPLES
+    monkeypatch.setattr(previewing, "MAX_SECONDS", -1)
     assert len(preview(STATIC, setpoints={"y": 0.5})["times"]) == 1
 
 

@@ -1,0 +1,116 @@
+"""One cycle, and its targets had its demands been different."""
+
+from collections.abc import Iterable
+from functools import cached_property
+
+import numpy as np
+
+from controller_service.config import Config
+from controller_service.engine import Engine
+from controller_service.errors import RunError
+from controller_service.models.model import ModelError
+from controller_service.mpc.demands import Demands
+from controller_service.mpc.qp import SolverError
+from controller_service.supervision.record import Cycle
+from controller_service.supervision.stages import Problem
+from controller_service.why.edits import Edits, at_horizon_end
+
+NEGLIGIBLE = 5e-4  # of a span
+
+
+class Moment:
+    """The engine's planner is used for trials, so it must not be the one that controls."""
+
+    def __init__(self, config: Config, engine: Engine, cycle: Cycle, problem: Problem) -> None:
+        self.config, self.cycle, self.dynamics = config, cycle, engine.dynamics
+        self.tuning = engine.planner.tuning
+        self.demands = at_horizon_end(problem.request.demands)
+        self.unseen = problem.request.guarded
+        self.edits = Edits(config, self.tuning.samples)
+        self._planner, self._estimate = engine.planner, problem.estimate
+        self._trials: dict[bytes, dict[str, float]] = {}
+
+    @cached_property
+    def targets(self) -> dict[str, float]:
+        return self.targets_for(self.demands)
+
+    def targets_for(self, demands: Demands) -> dict[str, float]:
+        """By MV and CV. Each trial serves the questions about all variables.
+
+        These go for every gain. The cycle's own targets stop short by what noise could account for, so their
+        differences would be partly noise.
+        """
+        key = b"".join(part.tobytes() for part in demands if isinstance(part, np.ndarray))
+        if key not in self._trials:
+            self._trials[key] = self._solve(demands)
+        return self._trials[key]
+
+    def shown_target(self, name: str) -> float:
+        target = (self.cycle.mvs | self.cycle.cvs)[name].target
+        return self.targets[name] if target is None else target
+
+    def matters(self, name: str, change: float) -> bool:
+        return abs(change) > NEGLIGIBLE * self.config.variables[name].scale
+
+    def controls(self, name: str) -> bool:
+        return bool(self.demands.cv_on[self.edits.place[name]])
+
+    def setpoint(self, name: str) -> float:
+        return float(self.demands.setpoints[0, self.edits.place[name]])
+
+    def movers(self, name: str) -> list[str]:
+        """The free MVs that act on this CV, the strongest first."""
+        if name not in self.config.cv:
+            return []
+        place = self.edits.place
+        acts, gains = self.dynamics.acts[place[name]], self.dynamics.gains[0][place[name]]
+        free = [mv for mv, record in self.cycle.mvs.items() if record.status == "free" and acts[place[mv]]]
+        return sorted(free, key=lambda mv: -abs(gains[place[mv]]))
+
+    def as_if_seen(self, demands: Demands, name: str) -> Demands:
+        """With the operator's own demands on a CV that cannot be seen, and costs moving its MVs again."""
+        record, edits = self.cycle.cvs[name], self.edits
+        demands = edits.limit(edits.limit(demands, name, "low", record.low), name, "high", record.high)
+        if record.setpoint is not None:
+            demands = edits.setpoint(demands, name, record.setpoint)
+        others = [edits.place[other] for other in self.unseen - {name}]
+        return demands._replace(unpriced=self.dynamics.acts[others].any(axis=0) if others else None)
+
+    def leverage(self, name: str, limited: Iterable[str] = ()) -> dict[str, float]:
+        """How strongly each variable bears on this one's target, in spans per span.
+
+        It takes the limits and setpoints that are in play as equations on the model's steady gains, with
+        those of the `limited` variables. That is too rough to quote, but tells which trials are worth making.
+        """
+        config, place, (gains, ramps) = self.config, self.edits.place, self.dynamics.gains
+        rows = dict(zip(config.mv, np.eye(len(config.mv), gains.shape[1]), strict=True))
+        rows |= dict(zip(config.cv, gains, strict=True))
+        in_play = {constraint.variable for constraint in self.cycle.constraints} | {*self.unseen, *limited}
+        in_play |= {mv for mv in config.mv if self.cycle.mvs[mv].status not in ("free", "limited")}
+        in_play |= {
+            cv for cv in config.cv if self.controls(cv) and (cv in config.setpoint_cvs or ramps[place[cv]])
+        }
+        names = [each for each in rows if each in in_play]
+        equations = np.array([rows[each] for each in names]).reshape(len(names), gains.shape[1])
+        mvs, dvs = slice(len(config.mv)), slice(len(config.mv), None)
+        shares = rows[name][mvs] @ np.linalg.pinv(equations[:, mvs], 1e-6)
+        through_dvs = rows[name][dvs] - shares @ equations[:, dvs]
+        found = dict.fromkeys(config.variables, 0.0)
+        found |= zip(names, np.abs(shares).tolist(), strict=True)
+        found |= zip(config.dv, np.abs(through_dvs).tolist(), strict=True)
+        return found | {name: max(found[name], 1.0)}
+
+    def _solve(self, demands: Demands) -> dict[str, float]:
+        planner, plan = self._planner, self.cycle.plan
+        planner.restore({"last": plan and plan.mvs.tolist(), "errors": []})
+        try:
+            with np.errstate(all="ignore"):
+                outcome = planner.plan(self._estimate, demands)
+        except (SolverError, ModelError, ValueError, np.linalg.LinAlgError) as error:
+            raise RunError(f"The targets could not be worked out again ({error}).") from None
+        u, y = outcome.u_target, outcome.y_target
+        if outcome.targets:
+            optimum = outcome.targets.optimum
+            u = demands.u + optimum.u * [mv.scale for mv in self.config.mv.values()]
+            y = optimum.y * [cv.scale for cv in self.config.cv.values()]
+        return dict(zip([*self.config.mv, *self.config.cv], [*u.tolist(), *y.tolist()], strict=True))
