@@ -28,9 +28,9 @@ class Engine:
             if config.tuning.prediction == "fixed":
                 model = self.dynamics.tangent
             self._config, self._model = config, model
-            self.planning, self.filtering = spell_out(config, self.dynamics)
-            self.estimator = build_estimator(config, model, self.dynamics, self.filtering)
-            self.planner = Planner(config, model, self.dynamics, self.planning)
+            self.plan_defaults, self.filter_defaults = spell_out(config, self.dynamics)
+            self.estimator = build_estimator(config, model, self.dynamics, self.filter_defaults)
+            self.planner = Planner(config, model, self.dynamics, self.plan_defaults)
         except (ModelError, FloatingPointError, OverflowError, LinAlgError) as error:
             cure = "check its numbers, the first guesses of its states and each MV's and DV's nominal"
             raise InputError(f"model: cannot be computed at its operating point ({error}); {cure}") from None
@@ -43,7 +43,7 @@ class Engine:
         ):
             self.notices += [f"{name} {problem}." for name, ok in zip(names, used, strict=True) if not ok]
         unmeasured = not all(cv.measured for cv in config.cv.values())
-        ramping = self.dynamics.gains[1] if unmeasured else [False] * len(config.cv)
+        ramping = self.dynamics.integrating if unmeasured else [False] * len(config.cv)
         for (name, cv), ramps in zip(config.cv.items(), ramping, strict=True):
             if ramps and not cv.measured:
                 raise InputError(

@@ -12,7 +12,7 @@ from controller_service.config import Config
 from controller_service.errors import InputError
 from controller_service.estimation import handover
 from controller_service.estimation.estimator import MAX_GAP, Estimator
-from controller_service.estimation.history import History, Replay, Sample, as_lists
+from controller_service.estimation.lookback import Lookback, Rerun, Sample, as_lists
 from controller_service.models.dynamics import Dynamics
 from controller_service.models.model import Array, ModelError
 from controller_service.supervision.conditions import Condition
@@ -35,8 +35,8 @@ class Observer:
         self._sensorless = not any(cv.measured for cv in config.cv.values())
         self._nothing = Prior([math.nan] * len(config.cv), [cv.noise_level for cv in config.cv.values()])
         # Far enough back to see what a wrong input did to the CVs.
-        delay = dynamics.tangent.flush + max(config.samples(cv.delay) for cv in config.cv.values())
-        self._history = History(estimator, min(30 + math.ceil(delay), 200))
+        delay = dynamics.tangent.longest_delay + max(config.samples(cv.delay) for cv in config.cv.values())
+        self._lookback = Lookback(estimator, min(30 + math.ceil(delay), 200))
 
     def predict(self, inputs: Inputs, ages: Callable[[], list[float]]) -> Prior:
         """`ages` gives the samples since each CV was last read."""
@@ -64,7 +64,7 @@ class Observer:
             return self._nothing._replace(conditions=self._fail(error))
 
     def _correct(self, inputs: Inputs, evidence: Evidence) -> Posterior:
-        estimator, history = self._estimator, self._history
+        estimator, lookback = self._estimator, self._lookback
         values = [cv.value for cv in evidence.cvs.values()]
         y = np.array(values, dtype=float)
         masked = [i for i, cv in enumerate(evidence.cvs.values()) if cv.masked]
@@ -77,12 +77,12 @@ class Observer:
                 start(inputs.values[: self._nu], inputs.values[self._nu :], y)
                 estimate = estimator.correct(y)
                 estimator.note_masks(masked)
-                history.clear()
+                lookback.clear()
             else:
                 self._reconsider(inputs, evidence)
                 estimate = estimator.correct(y)
                 estimator.note_masks(masked)
-                history.add(Sample(inputs.samples, inputs.values, values, masked))
+                lookback.add(Sample(inputs.samples, inputs.values, values, masked))
         except FAILURES as error:
             return Posterior(None, {}, {}, conditions=self._fail(error))
         cvs = dict(zip(evidence.cvs, estimate.y.tolist(), strict=True))
@@ -106,7 +106,7 @@ class Observer:
     def save(self) -> dict[str, Any]:
         if not self._estimator.started:
             return {"estimator": None, "history": []}
-        return {"estimator": as_lists(self._estimator.snapshot()), "history": self._history.save()}
+        return {"estimator": as_lists(self._estimator.snapshot()), "history": self._lookback.save()}
 
     def restore(self, saved: Mapping[str, Any] | None, missed: int = 0, by: Estimator | None = None) -> None:
         """It was saved `by` another filter, if the file has changed its version since."""
@@ -117,14 +117,14 @@ class Observer:
                 if by.started:
                     self._estimator.take_over(by)
         self._estimator.coast(missed)
-        self._history.restore(saved["history"] if saved and not missed and not by else [])
+        self._lookback.restore(saved["history"] if saved and not missed and not by else [])
 
     def hand_over(self) -> handover.Handover | None:
         """The estimate, for the observer of another model; None if there is none."""
         if not self._estimator.started:
             return None
         try:
-            return handover.hand_over(self._history, self._dynamics)
+            return handover.hand_over(self._lookback, self._dynamics)
         except FAILURES as error:
             raise InputError(f"the model in force cannot give up its estimate ({error}); try again") from None
 
@@ -134,7 +134,7 @@ class Observer:
         if given is None:
             return []
         try:
-            wanted = handover.take_over(self._history, self._dynamics, given)
+            wanted = handover.take_over(self._lookback, self._dynamics, given)
             reached = self._estimator.present().y
         except FAILURES as error:
             raise InputError(
@@ -197,16 +197,16 @@ class Observer:
         if new != old:
             y = np.where(absorbed, estimator.sensed(), np.nan)
             estimator.shift(new[: self._nu], new[self._nu :], y, y)
-            self._history.clear()
+            self._lookback.clear()
 
     def _backdate(self, values: dict[int, float], gap: float, recent: bool) -> bool:
         """Take it that the inputs changed when we lost sight of them, if the CVs' readings bear that out."""
         changes = {i: value - self._estimator.inputs[i] for i, value in values.items()}
-        if gap > self._history.samples or all(abs(changes[i]) < self._input_spans[i] / 100 for i in changes):
+        if gap > self._lookback.samples or all(abs(changes[i]) < self._input_spans[i] / 100 for i in changes):
             return False
         before, after = self._trial(changes, gap)
         if after and (after.misfit < before.misfit if recent else _decisive(before, after)):
-            self._history.adopt(after.history)
+            self._lookback.adopt(after.lookback)
             return True
         return False
 
@@ -214,21 +214,21 @@ class Observer:
         """The doubted inputs whose readings must be true, because the CVs have moved accordingly."""
         confirmed = []
         for i, (reading, age) in inputs.doubts.items():
-            if age % TRIAL_EVERY == 0 and age <= self._history.samples:
+            if age % TRIAL_EVERY == 0 and age <= self._lookback.samples:
                 before, after = self._trial({i: reading - inputs.values[i]}, age)
                 if after and _decisive(before, after):
                     confirmed.append(i)
         return tuple(confirmed)
 
-    def _trial(self, changes: dict[int, float], since: float) -> tuple[Replay, Replay | None]:
+    def _trial(self, changes: dict[int, float], since: float) -> tuple[Rerun, Rerun | None]:
         """The last samples as they were, and with the inputs changed; None if the model cannot compute that."""
 
         def changed(sample: Sample, _: int) -> Sample:
             return sample._replace(inputs=[x + changes.get(i, 0.0) for i, x in enumerate(sample.inputs)])
 
-        before = self._history.replay(since, lambda sample, _: sample)
+        before = self._lookback.rerun(since, lambda sample, _: sample)
         try:
-            return before, self._history.replay(since, changed)
+            return before, self._lookback.rerun(since, changed)
         except FAILURES:
             return before, None
 
@@ -236,7 +236,7 @@ class Observer:
 
     def _reconsider(self, inputs: Inputs, evidence: Evidence) -> None:
         """Undo what was learnt from readings that are now withdrawn, and go straight to one that is vouched for."""
-        cvs, estimator, history = evidence.cvs.values(), self._estimator, self._history
+        cvs, estimator, lookback = evidence.cvs.values(), self._estimator, self._lookback
         if not any(cv.withdrawn or cv.vouched for cv in cvs):
             return
 
@@ -245,12 +245,12 @@ class Observer:
                 y=[None if age < cv.withdrawn else y for cv, y in zip(cvs, sample.y, strict=True)]
             )
 
-        history.adopt(history.replay(max(cv.withdrawn for cv in cvs), without).history)
+        lookback.adopt(lookback.rerun(max(cv.withdrawn for cv in cvs), without).lookback)
         if any(cv.vouched for cv in cvs):
             y, old = estimator.sensed(), estimator.inputs[: len(inputs.values)].tolist()
             steps = np.array([cv.innovation if cv.vouched else 0.0 for cv in cvs], dtype=float)
             estimator.shift(old[: self._nu], old[self._nu :], y, y + steps)
-            history.clear()
+            lookback.clear()
         self._advance(inputs)
 
     def _beyond_correcting(self, evidence: Evidence, y: Array) -> tuple[Condition, ...]:
@@ -270,7 +270,7 @@ class Observer:
         return (Condition("model_failed", detail=str(error)),)
 
 
-def _decisive(before: Replay, after: Replay) -> bool:
+def _decisive(before: Rerun, after: Rerun) -> bool:
     """Whether the change explains most of what noise does not."""
     gain = before.misfit - after.misfit
     return gain > max(DECISIVE, 0.75 * (before.misfit - before.readings))

@@ -25,7 +25,7 @@ class Section(NamedTuple):
 
 def describe(config: Config, engine: Engine) -> Iterator[Section]:
     dynamics, tuning, period = engine.dynamics, engine.planner.tuning, config.sample_time
-    gains, ramps = dynamics.gains
+    gains, ramps = dynamics.steady_gains, dynamics.integrating
     gains = gains * dynamics.scales.y[:, None] / dynamics.input_spans
     gains[ramps] *= 60 / period
     labels = [
@@ -99,7 +99,7 @@ def tuning_values(config: Config, engine: Engine) -> dict[str, str]:
         values[f"drift of {name}"] = f"{drift:.3g}"
     for i in tuning.buffers:
         values[f"return of {list(config.cv)[i]} to mid-range"] = format_duration(
-            engine.planning.buffers[i] * period, 2
+            engine.plan_defaults.buffers[i] * period, 2
         )
     return values
 

@@ -34,7 +34,7 @@ class Trial(NamedTuple):
 def condition_number(config: Config, engine: Engine) -> float:
     """Of the setpoint CVs' gains, or of all if there are none, once rows and columns are of like size."""
     rows = [name in config.setpoint_cvs or not config.setpoint_cvs for name in config.cv]
-    gains = engine.dynamics.gains[0][rows, : len(config.mv)]
+    gains = engine.dynamics.steady_gains[rows, : len(config.mv)]
     gains = gains[gains.any(axis=1)][:, gains.any(axis=0)]
     return float(np.linalg.cond(balanced(gains)[0])) if gains.size else 1.0
 
@@ -68,8 +68,8 @@ def advise(config: Config, engine: Engine) -> Iterator[str]:
                 f"The horizon is too short for the {format_duration(dead * config.sample_time)} dead time of "
                 f"{name}, so {effect}. Set tuning.horizon to {enough} or more."
             )
-    if dynamics.lingering.any():
-        for name, cv, ramps in zip(config.cv, config.cv.values(), dynamics.gains[1], strict=True):
+    if dynamics.persistent.any():
+        for name, cv, ramps in zip(config.cv, config.cv.values(), dynamics.integrating, strict=True):
             if (ramps or dynamics.unstable) and not cv.critical:
                 yield f"{name} runs away when it is not controlled. Consider critical = true, to shed if it is lost."
 
@@ -109,6 +109,6 @@ def conclude(tried: list[Trial]) -> Iterator[str]:
 def _errors(config: Config, engine: Engine) -> list[tuple[tuple[float, ...], float]]:
     """Those that make a difference to this plant."""
     sensors = any(cv.delay for cv in config.cv.values())
-    delayed = sensors or engine.dynamics.tangent.flush > 0
+    delayed = sensors or engine.dynamics.tangent.longest_delay > 0
     errors = [(gains, delay if delayed else 1.0) for gains, delay in (*ORDINARY, SEVERE)]
     return [error for error in dict.fromkeys(errors) if len(error[0]) <= len(config.mv)]

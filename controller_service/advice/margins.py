@@ -39,12 +39,12 @@ class LoopFigures(NamedTuple):
 def loop_figures(config: Config, engine: Engine) -> list[LoopFigures]:
     """For each measured CV with a setpoint; none if the loop cannot be analysed."""
     dynamics, mvs = engine.dynamics, list(config.mv)
-    system = AugmentedModel(config, dynamics.tangent, dynamics, engine.filtering)
+    system = AugmentedModel(config, dynamics.tangent, dynamics, engine.filter_defaults)
     if not can_analyse(config, system):
         return []
     samples = min(30 * engine.planner.tuning.samples, 6000, int(20 / (dynamics.growth + 1e-9)))
     try:
-        loop = ClosedLoop(config, dynamics, engine.planning, system)
+        loop = ClosedLoop(config, dynamics, engine.plan_defaults, system)
         K = loop.gain(system)
         margins, loads = loop.margins(K), np.abs(loop.load_responses(K, samples))
     except (SolverError, np.linalg.LinAlgError):

@@ -36,7 +36,7 @@ def doubts(config: Config, dynamics: Dynamics) -> Iterator[str]:
     ):
         if not mv.limits[0] <= value <= mv.limits[1]:
             yield f"The nominal value of {name}, {value:g}, is outside its limits. Give it the usual value."
-    if equations and not dynamics.lingering.any():
+    if equations and not dynamics.persistent.any():
         yield from _turning_gains(config, dynamics)
 
 

@@ -51,7 +51,7 @@ class Data:
 
     def counted(self, dynamics: Dynamics) -> Array:
         """The readings that count. The filter starts at rest and the plant may not have, so the first do not."""
-        memory = dynamics.tangent.flush + 2 * dynamics.slowest_lag + 5
+        memory = dynamics.tangent.longest_delay + 2 * dynamics.slowest_lag + 5
         starts = np.flatnonzero(self.age == 0)
         lengths = np.diff(starts, append=len(self))
         settled = self.age >= np.minimum(memory, np.repeat(lengths, lengths) / 5)

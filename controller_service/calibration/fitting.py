@@ -107,7 +107,7 @@ class Fitter:
             r[measured] = np.exp(2 * trial[self._noises])
             if (trial[self._drifts] != x[self._drifts]).any():
                 other = with_drifts(config, self._drifts_at(trial))
-                Q = AugmentedModel(other, system.model, engine.dynamics, engine.filtering).Q
+                Q = AugmentedModel(other, system.model, engine.dynamics, engine.filter_defaults).Q
             return Filter(np.r_[(trial - x)[self._p] * self._sizes, trial[self._lags]], r, Q)
 
         return Likelihood(steps, counted, filter_at)

@@ -48,7 +48,7 @@ def settable(config: Config, engine: Engine, names: Collection[str]) -> list[str
     taken: list[str] = []
     for name in names:
         trial = with_drifts(config, config.estimator.drift | dict.fromkeys([*taken, name], 1.0))
-        if Disturbances(trial, engine.dynamics, engine.filtering).adjustable[asked].all():
+        if Disturbances(trial, engine.dynamics, engine.filter_defaults).adjustable[asked].all():
             taken.append(name)
     return taken
 

@@ -32,7 +32,7 @@ class Drifting(Table):
     """Bounds on the estimate."""
 
 
-class Estimator(Table):
+class EstimatorTable(Table):
     """How the state is estimated and offset is removed."""
 
     method: Literal["augmented", "state-disturbance", "disturbance-kalman"] = "augmented"
@@ -55,7 +55,7 @@ class Estimator(Table):
     """Time constant that smooths the measurements. Not for "augmented"."""
 
 
-class Tuning(Table):
+class TuningTable(Table):
     """How the moves are planned. Weights belong to the variables."""
 
     horizon: Period | None = None

@@ -11,7 +11,7 @@ from pydantic import Field, model_validator
 from controller_service.config.files import load_toml, suggest
 from controller_service.config.formula import KEYWORDS, NAME, Formula, parse
 from controller_service.config.grades import Grade, limits_of, values_of
-from controller_service.config.methods import Estimator, Safety, Storage, Tuning
+from controller_service.config.methods import EstimatorTable, Safety, Storage, TuningTable
 from controller_service.config.models import Model, PythonModel, Response, StateSpaceModel, TransferModel
 from controller_service.config.opcua import Opcua
 from controller_service.config.values import SECONDS, Mistake, Name, Period, Table
@@ -43,8 +43,8 @@ class Config(Table):
     grade: dict[Name, Grade] = Field(default={})
     """A table [grade.NAME] per named grade: its setpoints, its expected DVs, and `limits = { NAME = [low, high] }`."""
     model: Annotated[Model, Field(discriminator="kind")] | None = None
-    estimator: Estimator = Estimator()
-    tuning: Tuning = Tuning()
+    estimator: EstimatorTable = EstimatorTable()
+    tuning: TuningTable = TuningTable()
     safety: Safety = Safety()
     storage: Storage = Storage()
 

@@ -76,11 +76,11 @@ class Twin:
         if cv not in config.cv:
             raise InputError(f"{cv!r} is not a CV; {suggest(cv, config.cv)}")
         row = list(config.cv).index(cv)
-        settled = dynamics.tangent.flush + 5 * dynamics.slowest_lag
+        settled = dynamics.tangent.longest_delay + 5 * dynamics.slowest_lag
         samples = dynamics.window if dynamics.unstable else min(max(round(settled), 20), MAX_SAMPLES)
         units = config.cv[cv].scale / dynamics.input_spans
         curves = np.vstack((np.zeros(len(units)), dynamics.step_responses(samples)[:, row] * units))
-        gains, ramps = dynamics.gains
+        gains, ramps = dynamics.steady_gains, dynamics.integrating
         return Responses(
             times=(np.arange(samples + 1) * config.sample_time).tolist(),
             inputs={

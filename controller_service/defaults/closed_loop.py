@@ -53,7 +53,7 @@ class ClosedLoop:
         self._demands = self._unlimited(config)
 
         # The state w stacks the filter's and the last MVs, each over its size.
-        lines = np.full(at.nx - tangent.lasting, dynamics.scales.u.min())
+        lines = np.full(at.nx - tangent.nx_undelayed, dynamics.scales.u.min())
         sensors = np.full(system.size - system.b.stop, spans.min())
         sizes = np.r_[dynamics.scales.x, lines, 100 * system.disturbances.drift, sensors, dynamics.scales.u]
         base = self._cycle(self._start)

@@ -24,7 +24,9 @@ class Reaction(NamedTuple):
     @staticmethod
     def of(config: Config, dynamics: Dynamics) -> "Reaction":
         window = (
-            dynamics.window if dynamics.unstable else max(dynamics.window, 3 * int(dynamics.lateness.max()))
+            dynamics.window
+            if dynamics.unstable
+            else max(dynamics.window, 3 * int(dynamics.effective_dead_times.max()))
         )
         steps = dynamics.step_responses(window, delayed=False)[:, :, : len(config.mv)]
         mvs = np.argsort(-np.abs(steps).max(axis=0), axis=1, kind="stable")
@@ -44,7 +46,7 @@ class Reaction(NamedTuple):
 
 def runs_away(config: Config, dynamics: Dynamics) -> bool:
     """Whether only quick feedback holds the plant. One that is barely unstable behaves like a level."""
-    levels = np.count_nonzero(dynamics.steady.s < 1 - STABLE)
+    levels = np.count_nonzero(dynamics.steady.leaks < 1 - STABLE)
     chained = np.count_nonzero(np.abs(np.abs(dynamics.poles) - 1) <= 1 - STABLE) > levels
     quick = (
         dynamics.unstable
@@ -58,7 +60,7 @@ def pi_gains(config: Config, dynamics: Dynamics) -> Array:
     mvs, slopes, dead_times = Reaction.of(config, dynamics)
     if len(config.setpoint_cvs) > 1:  # loops that interact are tuned on the tangent, and then detuned
         return np.asarray(DETUNING / (2 * slopes * np.maximum(dead_times, LEAST_DEAD_TIME)))
-    gains, ramps = dynamics.gains
+    gains, ramps = dynamics.steady_gains, dynamics.integrating
     steps = dynamics.step_responses(min(round(8 * dynamics.slowest_lag) + 2, 2000), delayed=False)
     for i, (cv, j) in enumerate(zip(config.cv.values(), mvs[:, 0], strict=True)):
         done = np.r_[0, steps[:, i, j]] / (gains[i, j] or np.inf)

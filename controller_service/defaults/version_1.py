@@ -15,9 +15,9 @@ WANDER = 0.01  # of a CV's span within one filter time: 0.3 % per sample where d
 
 
 def planning(config: Config, dynamics: Dynamics) -> PlanDefaults:
-    dead = int(dynamics.lateness.max())
+    dead = int(dynamics.effective_dead_times.max())
     settles = min(dead + 3 * dynamics.slowest_lag, 200)
-    ramps = max(60, 6 * dead) * dynamics.lingering.any()
+    ramps = max(60, 6 * dead) * dynamics.persistent.any()
     window = dynamics.window if dynamics.unstable else max(dynamics.window, 3 * dead)
     gains = np.abs(dynamics.step_responses(window, delayed=False)[:, :, : len(config.mv)]).max(axis=0)
     # Stabilising a plant takes quick feedback already, which leaves less room for an error in its dead time.
@@ -34,7 +34,9 @@ def strength(config: Config, gains: Array) -> Array:
 
 def filtering(config: Config, dynamics: Dynamics) -> FilterDefaults:
     """Quicker than these times, an error in a dead time rings."""
-    dead_times = dynamics.lateness + np.array([config.samples(cv.delay) for cv in config.cv.values()])
+    dead_times = dynamics.effective_dead_times + np.array(
+        [config.samples(cv.delay) for cv in config.cv.values()]
+    )
     times = np.maximum(5, 2 * dead_times)
     if dynamics.unstable:
         times = np.minimum(times, max(1.5, dynamics.window / 4))
@@ -62,7 +64,7 @@ def candidates(config: Config, dynamics: Dynamics) -> list[Cause]:
         steps = np.zeros((len(core.nominal), 1))
         effect = np.abs(core.step_response(at.nu + 3, steps, push[:, None])[0][-1, :, 0])
         row = int(np.argmax(effect / dynamics.scales.y))
-        if effect[row] > 0 and (row not in taken or len(taken) < len(dynamics.steady.s)):
+        if effect[row] > 0 and (row not in taken or len(taken) < len(dynamics.steady.leaks)):
             name = cvs[row] + "'" * sum(cause.name.rstrip("'") == cvs[row] for cause in causes)
             state = push / effect[row] * (at.nu + 3)
             causes.append(Cause(name, "imbalance", steps[:, 0], state, np.zeros(at.ny)))

@@ -54,7 +54,7 @@ def defaults(config: Config, dynamics: Dynamics) -> tuple[PlanDefaults, FilterDe
     slowest = _slowest_time(config, dynamics)
     planning = PlanDefaults(_horizon(config, dynamics, paces, slowest), slowest > VERY_SLOW, weights, buffers)
 
-    ranged = np.array([cv.setpoint is None for cv in config.cv.values()]) & ~dynamics.gains[1]
+    ranged = np.array([cv.setpoint is None for cv in config.cv.values()]) & ~dynamics.integrating
     return planning, FilterDefaults(
         candidates=_loads(config, dynamics, reaction) + filtering.candidates,
         times=paces + 1,
@@ -67,7 +67,7 @@ def defaults(config: Config, dynamics: Dynamics) -> tuple[PlanDefaults, FilterDe
 
 def _buffers(config: Config, dynamics: Dynamics) -> dict[int, float]:
     """The levels that have a range and no setpoint, and the samples in which each returns to its middle."""
-    gains, ramps = dynamics.gains
+    gains, ramps = dynamics.steady_gains, dynamics.integrating
     return {
         i: 0.5 / (PULL * rate)
         for i, cv in enumerate(config.cv.values())
@@ -95,7 +95,7 @@ def _gains_after(times: Array, dynamics: Dynamics) -> Array:
 def _slowest_time(config: Config, dynamics: Dynamics) -> float:
     """In samples. The MVs that hold interacting CVs apart can take a relative gain times the lags to settle."""
     rows = [cv.setpoint is not None for cv in config.cv.values()]
-    gains = balanced(dynamics.gains[0][rows, : len(config.mv)])[0]
+    gains = balanced(dynamics.steady_gains[rows, : len(config.mv)])[0]
     interaction = float(np.abs(gains * np.linalg.pinv(gains).T).max(initial=1))
     time = dynamics.slowest_lag * interaction
     return time if time > VERY_SLOW else dynamics.slowest_lag
@@ -103,7 +103,9 @@ def _slowest_time(config: Config, dynamics: Dynamics) -> float:
 
 def _horizon(config: Config, dynamics: Dynamics, paces: Array, slowest: float) -> float:
     usual = version_1.planning(config, dynamics).horizon
-    wanted = max(dynamics.lateness.max() + 3 * slowest, 6 * paces.max() * dynamics.lingering.any())
+    wanted = max(
+        dynamics.effective_dead_times.max() + 3 * slowest, 6 * paces.max() * dynamics.persistent.any()
+    )
     # Equations are predicted anew in every cycle, so for them a long horizon costs far more.
     entries = MOST_ENTRIES / (100 if isinstance(config.model, PythonModel) else 1)
     return max(usual, min(float(wanted), entries / (20 * len(config.mv) * (len(config.mv) + len(config.cv)))))
@@ -114,7 +116,7 @@ def _loads(config: Config, dynamics: Dynamics, reaction: Reaction) -> list[Cause
     core, mvs, cvs = dynamics.steady.model, list(config.mv), list(config.cv)
     at, steady = core.layout, dynamics.steady
     # Through a response that comes back, no load could explain a lasting error.
-    gains, ramps = dynamics.gains
+    gains, ramps = dynamics.steady_gains, dynamics.integrating
     peaks = np.abs(dynamics.step_responses(dynamics.window, delayed=False)).max(axis=0)
     lasts = dynamics.reaches & (ramps[:, None] | (np.abs(gains) > LASTING * peaks))
     order = [(i, j) for place in reaction.mvs.T[:3] for i, j in enumerate(place.tolist()) if lasts[i, j]]
@@ -133,7 +135,7 @@ def _loads(config: Config, dynamics: Dynamics, reaction: Reaction) -> list[Cause
         state, output = B[:, j] * behind, D[:, j] * shows
         if shows.sum() == 1:
             # It is measured by what it does to the CV in the end; to a level, in each sample.
-            gain = dynamics.gains[0][i, j] * dynamics.scales.y[i] / dynamics.scales.u[j] or 1.0
+            gain = dynamics.steady_gains[i, j] * dynamics.scales.y[i] / dynamics.scales.u[j] or 1.0
             loads.append(Cause(cvs[i], "load", point, state / gain, output / gain, cv=i))
         else:
             loads.append(Cause(mvs[j], "bias", point, state, output))

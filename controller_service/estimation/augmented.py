@@ -12,7 +12,7 @@ from controller_service.models.dynamics import Dynamics
 from controller_service.models.linear import LinearModel, linearise
 from controller_service.models.model import Array, Matrix, Model, compact, dense
 from controller_service.models.rest import find_rest
-from controller_service.models.steady import Steady
+from controller_service.models.steady import SteadyState
 
 MAX_UNCERTAIN = 1500
 
@@ -115,21 +115,21 @@ class AugmentedModel:
         model, biases, scales = self.model, self.disturbances.biases, self._dynamics.scales
         core, s = model.undelayed, np.zeros(self.size)
         steady = self._dynamics.steady if self.linear else None
-        v = model.shorten(np.r_[model.nominal[self.x], inputs])
+        v = model.without_delay_lines(np.r_[model.nominal[self.x], inputs])
         if y is not None:
             v[: self._lasting], s[self.b] = find_rest(core, scales, v, biases, y, steady)
         v += biases.point @ s[self.b]
-        s[self.x] = model.lengthen(v)[self.x]
+        s[self.x] = model.with_delay_lines(v)[self.x]
         now, slope = self._output(s, inputs)
         s[self.past] = now[self._owners]
 
         # A wrong bias or level has long been wrong, so the states are wrong along with it.
-        states = biases.effects(steady or Steady(linearise(core, v), scales))[0]
+        states = biases.effects(steady or SteadyState(linearise(core, v), scales))[0]
         spread = np.zeros((self.size, states.shape[1]))
         spread[self.b, : len(biases.size)] = np.diag(biases.size)
         states[:, len(biases.size) :] *= 0.1
         for i, shift in enumerate(np.vstack((states, self._on_inputs @ spread[self.b])).T):
-            spread[self.x, i] = (model.lengthen(v + shift) - model.lengthen(v))[self.x]
+            spread[self.x, i] = (model.with_delay_lines(v + shift) - model.with_delay_lines(v))[self.x]
         alone = np.zeros(self.size)
         alone[: self._lasting] = self.disturbances.state_uncertainty
         root = np.hstack((spread[self.uncertain], np.diag(alone[self.uncertain])))
@@ -140,11 +140,12 @@ class AugmentedModel:
     def translate(self, other: "AugmentedModel", theirs: Array, inputs: Array) -> Array:
         """Another filter's state as ours: our biases get the same effect at rest, and the states make way."""
         core, old, new = self.model.undelayed, other.disturbances.biases, self.disturbances.biases
-        steady = Steady(
-            linearise(core, self.model.shorten(other.point(theirs, inputs))), self._dynamics.scales
+        steady = SteadyState(
+            linearise(core, self.model.without_delay_lines(other.point(theirs, inputs))),
+            self._dynamics.scales,
         )
         (old_states, old_effects), (states, effects) = old.effects(steady), new.effects(steady)
-        given = np.r_[theirs[other.b] / old.size, np.zeros(len(steady.s))]
+        given = np.r_[theirs[other.b] / old.size, np.zeros(len(steady.leaks))]
         found = np.linalg.lstsq(effects, old_effects @ given, rcond=1e-10)[0]
         s = np.r_[theirs[other.x], found[: len(new.size)] * new.size, theirs[other.b.stop :]]
         s[: self._lasting] += states @ found - old_states @ given

@@ -60,7 +60,7 @@ class Disturbances:
         self.kicks = self.biases.state * self.drift * defaults.times[owners] * defaults.damping
 
         # Noise on the states of a stable linear model adds nothing that its biases lack, and makes the filter large.
-        noisy = dynamics.lingering | (not augmented or isinstance(config.model, PythonModel))
+        noisy = dynamics.persistent | (not augmented or isinstance(config.model, PythonModel))
         gain = max(1.0, np.abs(dynamics.step_responses(dynamics.window, delayed=False)).max())
         default = noisy * dynamics.scales.x / gain * defaults.wander.min() / defaults.times.max()
         self.state_noise = self._per_state("state_noise", default * (0.3 if augmented else 1))
@@ -125,7 +125,7 @@ class Disturbances:
 
 def _check_modes(dynamics: Dynamics) -> None:
     """Hautus's tests: the CVs must show every mode that does not fade, and the MVs reach every one that grows."""
-    states = np.flatnonzero(dynamics.lingering)
+    states = np.flatnonzero(dynamics.persistent)
     if not len(states):
         return
     core, scales = dynamics.steady.model, dynamics.scales

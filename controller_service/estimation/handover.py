@@ -1,7 +1,7 @@
 """Carrying an estimate to a filter with another model, whose states mean something else.
 
-What two models share is inputs, readings and forecasts. The new filter starts where the old one's history does,
-with the same forecast, and is told that history again. So it knows the moves that are under way by its own gains,
+What two models share is inputs, readings and forecasts. The new filter starts where the old one's lookback does,
+with the same forecast, and is told that lookback again. So it knows the moves that are under way by its own gains,
 lags and dead times. Then it takes on the old one's estimate of each CV, unless the readings favour its own.
 """
 
@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from controller_service.estimation.estimator import Estimator
-from controller_service.estimation.history import History, Sample
+from controller_service.estimation.lookback import Lookback, Sample
 from controller_service.models.dynamics import Dynamics
 from controller_service.models.linear import linearise
 from controller_service.models.model import Array, ModelError, finite
@@ -42,26 +42,26 @@ class Handover(NamedTuple):
     now: Belief
 
 
-def hand_over(history: History, dynamics: Dynamics) -> Handover:
-    earlier, samples = history.rewind()
-    return Handover(_belief(earlier, dynamics), samples, _belief(history.estimator, dynamics))
+def hand_over(lookback: Lookback, dynamics: Dynamics) -> Handover:
+    earlier, samples = lookback.rewind()
+    return Handover(_belief(earlier, dynamics), samples, _belief(lookback.estimator, dynamics))
 
 
-def take_over(history: History, dynamics: Dynamics, given: Handover) -> Array:
-    """Start the history's filter. Returns the CVs that it should now have; it may lack the biases for that.
+def take_over(lookback: Lookback, dynamics: Dynamics, given: Handover) -> Array:
+    """Start the lookback's filter. Returns the CVs that it should now have; it may lack the biases for that.
 
     Raises ModelError or LinAlgError if its model cannot be brought there.
     """
-    estimator, now = history.estimator, given.now
+    estimator, now = lookback.estimator, given.now
     try:
         _start(estimator, dynamics, given.then)
-        history.retell(given.samples)
+        lookback.retell(given.samples)
     except (
         ModelError,
         np.linalg.LinAlgError,
     ):  # the past is beyond this model, which the present need not be
         _start(estimator, dynamics, now)
-        history.clear()
+        lookback.clear()
 
     ours = _belief(estimator, dynamics)
     old, new = (_under_way(belief.forecast, dynamics) for belief in (now, ours))
@@ -90,7 +90,7 @@ def _forecast(estimator: Estimator, dynamics: Dynamics) -> Array:
     settling = min(max(round(3 * dynamics.slowest_lag), 10), MAX_FORECAST)
     rows, v = [y], point.copy()
     with suppress(ModelError):
-        for _ in range(model.flush + (dynamics.window if dynamics.unstable else settling)):
+        for _ in range(model.longest_delay + (dynamics.window if dynamics.unstable else settling)):
             v[model.layout.x] = model.step(v) + state_offset
             if not finite(y := model.output(v) + output_offset):
                 break
@@ -142,7 +142,7 @@ def _fitted(rest: Estimator, dynamics: Dynamics, forecast: Array) -> Array:
     """The change of the states and biases with which the tangent at rest gives this forecast, by least squares."""
     system, scales, change = rest.system, dynamics.scales, np.zeros(len(rest.s))
     model, biases = system.model, system.disturbances.biases
-    v = model.shorten(system.point(rest.s, rest.inputs))
+    v = model.without_delay_lines(system.point(rest.s, rest.inputs))
     core, n, nb = linearise(model.undelayed, v), len(scales.x), len(biases.size)
     if not n + nb:
         return change
@@ -169,5 +169,8 @@ def _fitted(rest: Estimator, dynamics: Dynamics, forecast: Array) -> Array:
 
     moved = v + biases.point @ z[n:]
     moved[:n] += z[:n]
-    change[system.x], change[system.b] = (model.lengthen(moved) - model.lengthen(v))[system.x], z[n:]
+    change[system.x], change[system.b] = (
+        (model.with_delay_lines(moved) - model.with_delay_lines(v))[system.x],
+        z[n:],
+    )
     return change

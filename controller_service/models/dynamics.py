@@ -9,7 +9,7 @@ from controller_service.config import Config
 from controller_service.models.linear import LinearModel, linearise
 from controller_service.models.model import Array, Model, dense
 from controller_service.models.rest import Biases, find_rest
-from controller_service.models.steady import Scales, Steady, groups
+from controller_service.models.steady import Scales, SteadyState, groups
 
 STABLE = 1 - 1e-6  # a pole beyond this radius is integrating or unstable
 WINDOW = 40  # samples in which a response is judged
@@ -24,7 +24,7 @@ class Dynamics:
         mv_spans, cv_spans = self.input_spans[: at.nu], np.array([cv.scale for cv in config.cv.values()])
 
         v = model.nominal.copy()
-        guess = np.abs(model.shorten(v)[: model.undelayed.layout.nx])
+        guess = np.abs(model.without_delay_lines(v)[: model.undelayed.layout.nx])
         guess[guess == 0] = 1
         if not isinstance(model, LinearModel):
             unmeasured = np.full(at.ny, np.nan)
@@ -37,11 +37,11 @@ class Dynamics:
         A = core.F[:, core.layout.x]
         diagonal = A.diagonal()
         self.poles = np.array(diagonal, dtype=complex)  # in the order of the states
-        self.lingering = np.abs(diagonal) >= STABLE  # the states that take part in a mode that does not fade
+        self.persistent = np.abs(diagonal) >= STABLE  # the states that take part in a mode that does not fade
         for group in groups(A):
             if len(group) > 1:
                 self.poles[group] = np.linalg.eigvals(dense(A[group][:, group]))
-                self.lingering[group] = np.abs(self.poles[group]).max() >= STABLE
+                self.persistent[group] = np.abs(self.poles[group]).max() >= STABLE
         radii = np.abs(self.poles)
         self.growth = math.log(radii.max(initial=1))  # per sample
         self.unstable = self.growth > 1e-6
@@ -50,9 +50,9 @@ class Dynamics:
 
         reach = core.step_response(self.window, self.span_steps(core))[1]
         self.scales = Scales(np.where(reach > 1e-9 * guess, reach, guess), mv_spans, cv_spans)
-        self.steady = Steady(core, self.scales, separable=True)
+        self.steady = SteadyState(core, self.scales, separable=True)
 
-        responses = self.step_responses(self.tangent.flush + self.window)
+        responses = self.step_responses(self.tangent.longest_delay + self.window)
         sizes = np.abs(responses)
         moved = sizes > 1e-9 * sizes.max(axis=0)
         self.reaches = moved.any(axis=0)  # [CV, MV or DV]
@@ -62,7 +62,7 @@ class Dynamics:
         self.steepest = np.abs(np.diff(responses, axis=0, prepend=0)).max(axis=(0, 2))
 
     @cached_property
-    def lateness(self) -> Array:
+    def effective_dead_times(self) -> Array:
         """Per CV, the most samples that pass before an MV moves it the right way. Feedback cannot be quicker."""
         if self.unstable:
             return np.asarray(self.dead_times.max(axis=1))
@@ -85,15 +85,24 @@ class Dynamics:
         model = self.tangent if delayed else self.tangent.undelayed
         return model.step_response(samples, self.span_steps(model))[0] / self.scales.y[:, None]
 
+    @property
+    def steady_gains(self) -> Array:
+        """In spans per span, [CV, MV or DV]. Those of an integrating CV are per sample."""
+        return self.gains[0]
+
+    @property
+    def integrating(self) -> Array:
+        """Per CV: it ramps after a step."""
+        return self.gains[1]
+
     @cached_property
     def gains(self) -> tuple[Array, Array]:
-        """Steady gains in spans per span, [CV, MV or DV], and which CVs ramp; their gains are per sample."""
         core, steady = self.steady.model, self.steady
         steps, ny = self.span_steps(core), core.layout.ny
         n = steps.shape[1]
         effects = steady.effects(dense(core.F @ steps), dense(core.G @ steps))[1]
-        levels, imbalance, fades = effects[:ny, n:], effects[ny:, :n], steady.s > 1 - STABLE
-        gains = effects[:ny, :n] + levels[:, fades] @ (imbalance[fades] / steady.s[fades, None])
+        levels, imbalance, fades = effects[:ny, n:], effects[ny:, :n], steady.leaks > 1 - STABLE
+        gains = effects[:ny, :n] + levels[:, fades] @ (imbalance[fades] / steady.leaks[fades, None])
         ramps = np.abs(levels[:, ~fades]).max(axis=1, initial=0) > 1e-9
         if ramps.any():
             late = self.step_responses(min(round(10 * self.slowest_lag) + 2, 2000), delayed=False)
@@ -103,7 +112,7 @@ class Dynamics:
     @cached_property
     def relative_gains(self) -> Array:
         """Bristol's array, [CV, MV]; by the pseudo-inverse where the plant is not square."""
-        gains = balanced(self.gains[0][:, : len(self.scales.u)])[0]
+        gains = balanced(self.steady_gains[:, : len(self.scales.u)])[0]
         return np.asarray(gains * np.linalg.pinv(gains).T)
 
 

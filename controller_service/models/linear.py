@@ -22,8 +22,8 @@ class LinearModel(Model):
         lines: tuple[int, ...] = (),
     ) -> None:
         self.layout, self.nominal, self.f0, self.F, self.g0, self.G = layout, nominal, f0, F, g0, G
-        self.flush = max(lines, default=0)
-        self.lasting = layout.nx - sum(lines)  # the number of states that are not in a delay line
+        self.longest_delay = max(lines, default=0)
+        self.nx_undelayed = layout.nx - sum(lines)  # the number of states that are not in a delay line
         self._owners = np.repeat(np.arange(len(lines)), np.array(lines, dtype=int))
 
     def step(self, v: Array) -> Array:
@@ -40,24 +40,24 @@ class LinearModel(Model):
     def output_jacobian(self, v: Array) -> tuple[Array, Matrix]:
         return self.output(v), self.G
 
-    def shorten(self, v: Array) -> Array:
-        return np.concatenate((v[: self.lasting], v[self.layout.nx :]))
+    def without_delay_lines(self, v: Array) -> Array:
+        return np.concatenate((v[: self.nx_undelayed], v[self.layout.nx :]))
 
-    def lengthen(self, v: Array) -> Array:
-        inputs = v[self.lasting :]
+    def with_delay_lines(self, v: Array) -> Array:
+        inputs = v[self.nx_undelayed :]
         past = (inputs - self.nominal[self.layout.nx :])[self._owners]
-        return np.concatenate((v[: self.lasting], past, inputs))
+        return np.concatenate((v[: self.nx_undelayed], past, inputs))
 
     @cached_property
     def undelayed(self) -> "LinearModel":
-        if not self.flush:
+        if not self.longest_delay:
             return self
-        n, at = self.lasting, self.layout
+        n, at = self.nx_undelayed, self.layout
         source = np.r_[np.arange(n), n + self._owners, n + np.arange(at.nu + at.nd)]
         merge = sparse.csr_array((np.ones(len(source)), (np.arange(len(source)), source)))
         F, G = compact(self.F[:n] @ merge), compact(self.G @ merge)
         return LinearModel(
-            Layout(n, at.nu, at.nd, at.ny), self.shorten(self.nominal), self.f0[:n], F, self.g0, G
+            Layout(n, at.nu, at.nd, at.ny), self.without_delay_lines(self.nominal), self.f0[:n], F, self.g0, G
         )
 
     def step_response(self, samples: int, inputs: Array, offsets: Array | None = None) -> tuple[Array, Array]:

@@ -29,7 +29,7 @@ class Layout:
         self.d, self.p = slice(nx + nu, nx + nu + nd), slice(nx + nu + nd, None)
 
 
-class Path(NamedTuple):
+class Trajectory(NamedTuple):
     """A model's way through the horizon, with its Jacobians at every sample where they were asked for."""
 
     x: Array  # the last state
@@ -41,7 +41,7 @@ class Path(NamedTuple):
 class Model(ABC):
     layout: Layout
     nominal: Array  # a point
-    flush = 0  # samples until every dead time has passed
+    longest_delay = 0  # samples until every dead time has passed
     notices: tuple[str, ...] = ()
 
     @abstractmethod
@@ -61,15 +61,17 @@ class Model(ABC):
         """The same plant without its dead times. Its states are this model's first ones."""
         return self
 
-    def shorten(self, v: Array) -> Array:
+    def without_delay_lines(self, v: Array) -> Array:
         """The point of `undelayed` that matches one of this model."""
         return v
 
-    def lengthen(self, v: Array) -> Array:
-        """The inverse of `shorten`, for inputs that have long been constant."""
+    def with_delay_lines(self, v: Array) -> Array:
+        """The inverse of `without_delay_lines`, for inputs that have long been constant."""
         return v
 
-    def rollout(self, x: Array, acting: Array, seen: Array, offset: Array, jacobians: bool = False) -> Path:
+    def rollout(
+        self, x: Array, acting: Array, seen: Array, offset: Array, jacobians: bool = False
+    ) -> Trajectory:
         """Run x+ = f(x, acting[j]) + offset and y = g(x+, seen[j]). The two differ where a DV changes."""
         outputs, F, G = [], [], []
         for before, after in zip(acting, seen, strict=True):
@@ -81,7 +83,7 @@ class Model(ABC):
             y, jacobian = self.output_jacobian(v) if jacobians else (self.output(v), None)
             outputs.append(y)
             G.append(jacobian)
-        return Path(x, np.array(outputs), F, G)
+        return Trajectory(x, np.array(outputs), F, G)
 
 
 def finite(array: Array) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 
 from controller_service.models.linear import linearise
 from controller_service.models.model import Array, Model, ModelError, dense
-from controller_service.models.steady import Scales, Steady
+from controller_service.models.steady import Scales, SteadyState
 
 
 class Biases(NamedTuple):
@@ -24,15 +24,15 @@ class Biases(NamedTuple):
         point, state, output = (np.zeros((rows, 0)) for rows in (len(model.nominal), at.nx, at.ny))
         return Biases(point, state, output, np.zeros(0), np.zeros((2, 0)))
 
-    def effects(self, steady: Steady) -> tuple[Array, Array]:
-        """As `Steady.effects`, for biases of their likely size."""
+    def effects(self, steady: SteadyState) -> tuple[Array, Array]:
+        """As `SteadyState.effects`, for biases of their likely size."""
         F, G = steady.model.F, steady.model.G
         pushes, direct = dense(F @ self.point) + self.state, dense(G @ self.point) + self.output
         return steady.effects(pushes * self.size, direct * self.size)
 
 
 def find_rest(
-    model: Model, scales: Scales, v: Array, biases: Biases, y: Array, steady: Steady | None = None
+    model: Model, scales: Scales, v: Array, biases: Biases, y: Array, steady: SteadyState | None = None
 ) -> tuple[Array, Array]:
     """The state and the biases with which a model without dead times rests at y, where y is not NaN.
 
@@ -53,7 +53,7 @@ def find_rest(
     x, b = v[at.x], np.clip(0, *biases.limits)
     for _ in range(1 if steady else 60):
         point = np.r_[x, v[at.nx :]] + biases.point @ b
-        local = steady or Steady(linearise(model, point), scales)
+        local = steady or SteadyState(linearise(model, point), scales)
         rest, outputs, imbalance = local.settle(point, biases.state @ b)
         states, effects = biases.effects(local)
         wanted = np.r_[(y - outputs - biases.output @ b) / scales.y, -imbalance]

@@ -28,7 +28,7 @@ def groups(links: Matrix) -> list[Array]:
     return np.split(order, np.cumsum(np.bincount(labels))[:-1]) if count else []
 
 
-class Steady:
+class SteadyState:
     """Solves (I - A) dx = r as dx = Z r + R w, given that L r = s w.
 
     Each level w belongs to an integrating mode, where s is zero or nearly so: the level is then free, and
@@ -63,7 +63,7 @@ class Steady:
         seen = np.abs(self.C @ self.R / scales.y[:, None]).max(axis=0, initial=0)
         seen[seen < 1e-12] = 1
         self.R, self.L = self.R / seen, self.L * seen[:, None]
-        self.s = np.array([fade for fade, _, _ in levels])
+        self.leaks = np.array([fade for fade, _, _ in levels])
 
     def scaled(self, block: Array) -> tuple[Array, Array]:
         """A block's A and C, for states and CVs of typical size one."""
@@ -87,7 +87,7 @@ class Steady:
         states = np.hstack((self.Z @ pushes, self.R))
         outputs = self.C @ states
         outputs[:, : direct.shape[1]] += direct
-        imbalance = np.hstack((self.L @ pushes, -np.diag(self.s)))
+        imbalance = np.hstack((self.L @ pushes, -np.diag(self.leaks)))
         return states, np.vstack((outputs / self.scales.y[:, None], imbalance))
 
     def settle(self, v: Array, state_offset: Array) -> tuple[Array, Array, Array]:

@@ -11,7 +11,7 @@ import casadi as ca
 import numpy as np
 
 from controller_service.models.equations import Equations
-from controller_service.models.model import Array, Model, ModelError, Path
+from controller_service.models.model import Array, Model, ModelError, Trajectory
 
 _QUIET = {"disable_internal_warnings": True, "show_eval_warnings": False}
 
@@ -115,12 +115,16 @@ class TracedModel(Model):
         y, G = self._output_jacobian(v)
         return y.ravel(), G
 
-    def rollout(self, x: Array, acting: Array, seen: Array, offset: Array, jacobians: bool = False) -> Path:
+    def rollout(
+        self, x: Array, acting: Array, seen: Array, offset: Array, jacobians: bool = False
+    ) -> Trajectory:
         key = (len(acting), jacobians)
         if key not in self._rollouts:
             self._rollouts[key] = Compiled(*self.unroll(*key))
         last, y, *slopes = self._rollouts[key](x, acting, seen, offset)
-        return Path(last.ravel(), y, *(slope.reshape(len(acting), -1, len(self.nominal)) for slope in slopes))
+        return Trajectory(
+            last.ravel(), y, *(slope.reshape(len(acting), -1, len(self.nominal)) for slope in slopes)
+        )
 
     def unroll(self, samples: int, jacobians: bool) -> tuple[list[Any], list[Any]]:
         """The arguments and results of `rollout`, as symbols with a column per sample."""

@@ -12,8 +12,8 @@ import numpy as np
 from controller_service.models.model import Array
 from controller_service.mpc.costs import Costs
 from controller_service.mpc.demands import Bounds, clip
+from controller_service.mpc.dynamic_matrix import DynamicMatrix
 from controller_service.mpc.qp import Program, Solvers
-from controller_service.mpc.response import Response
 from controller_service.mpc.target import Targets
 
 URGENCY = 500  # the weight of a crossing against that of a move which would undo it
@@ -30,7 +30,7 @@ class _Rank(NamedTuple):
 
 
 class PathLimits:
-    def __init__(self, costs: Costs, response: Response, watched: Array, gains: Array | None) -> None:
+    def __init__(self, costs: Costs, response: DynamicMatrix, watched: Array, gains: Array | None) -> None:
         """`watched` are rows of S. With the steady `gains`, the plan must also end where it could stay."""
         self._costs, self._watched = costs, watched
         tuning, ny = costs.tuning, len(costs.weights)

@@ -7,10 +7,10 @@ import numpy as np
 from controller_service.models.model import Array, dense
 from controller_service.mpc.costs import Costs
 from controller_service.mpc.demands import Bounds
+from controller_service.mpc.dynamic_matrix import DynamicMatrix
 from controller_service.mpc.limits import PathLimits
-from controller_service.mpc.prediction import Forecast
+from controller_service.mpc.prediction import FreeResponse
 from controller_service.mpc.qp import Program, Solvers
-from controller_service.mpc.response import Response
 from controller_service.mpc.target import TOUCHING, Targets
 from controller_service.mpc.terminal import terminal_cost
 
@@ -18,7 +18,7 @@ from controller_service.mpc.terminal import terminal_cost
 class MoveProblem:
     """Sum over the horizon of the weighted errors, distances from the input target and moves, plus the tail."""
 
-    def __init__(self, costs: Costs, response: Response, gains: Array | None) -> None:
+    def __init__(self, costs: Costs, response: DynamicMatrix, gains: Array | None) -> None:
         """`gains` are the steady ones, for an infinite horizon."""
         self._costs, self._response, self._gains = costs, response, gains
         S = response.S
@@ -47,7 +47,7 @@ class MoveProblem:
     def solve(
         self,
         solvers: Solvers,
-        forecast: Forecast,
+        forecast: FreeResponse,
         now: Array,
         reference: Array,
         targets: Targets | None,
@@ -74,7 +74,7 @@ class MoveProblem:
             f[-len(costs.move_weights) :] -= costs.move_weights * targets.u[-1] * self._size
         return solvers.solve(self._limited, f, *envelope).z
 
-    def crosses(self, forecast: Forecast, z: Array, limits: Array) -> bool:
+    def crosses(self, forecast: FreeResponse, z: Array, limits: Array) -> bool:
         """Whether the plan z takes a CV beyond its limits, where a move could make a difference."""
         if not len(self._watched):
             return False
@@ -92,7 +92,9 @@ class MoveProblem:
             H[-len(weights) :, -len(weights) :] += np.diag(weights * self._size)
         return Program(H, np.vstack((self._costs.move_rows, self._limits.rows)), np.zeros(0))
 
-    def _gradient(self, forecast: Forecast, now: Array, reference: Array, targets: Targets | None) -> Array:
+    def _gradient(
+        self, forecast: FreeResponse, now: Array, reference: Array, targets: Targets | None
+    ) -> Array:
         costs, y = self._costs, forecast.y
         errors = costs.error_weights * (y - reference)
         if costs.rated:

@@ -11,13 +11,13 @@ from controller_service.models.dynamics import Dynamics
 from controller_service.models.model import Array, Model
 from controller_service.mpc.costs import Costs
 from controller_service.mpc.demands import Bounds, Demands, clip
+from controller_service.mpc.dynamic_matrix import DynamicMatrix
 from controller_service.mpc.moves import MoveProblem
+from controller_service.mpc.plan_units import PlanUnits
 from controller_service.mpc.prediction import Predictor
 from controller_service.mpc.qp import SolverError, Solvers
-from controller_service.mpc.response import Response
 from controller_service.mpc.target import TargetProblem, Targets
 from controller_service.mpc.tuning import PlanDefaults, Tuning
-from controller_service.mpc.units import PlanUnits
 
 if TYPE_CHECKING:
     from controller_service.mpc.nlp import NonlinearProblem
@@ -66,7 +66,7 @@ class Planner:
         self._errors: list[float] = []
         # Built for these settings, and for this response.
         self._settings = b""
-        self._response: Response | None = None
+        self._response: DynamicMatrix | None = None
         self._costs: Costs
         self._moves: MoveProblem
         self._target: TargetProblem | None
@@ -151,7 +151,7 @@ class Planner:
                 self._nlp = NonlinearProblem(traced, self._scales, self._costs, self.solvers.time_limit)
             self._settings = settings
 
-    def _build(self, response: Response, demands: Demands) -> None:
+    def _build(self, response: DynamicMatrix, demands: Demands) -> None:
         if response is not self._response:
             steady = response.steady if self.tuning.infinite else None
             self._target = TargetProblem(self._config, steady, demands, self.tuning) if steady else None
@@ -164,7 +164,7 @@ class Planner:
         """The targets, and what the CVs' errors are measured from."""
         if self._target:
             targets = self._target.solve(
-                self.solvers, estimate, self._model.shorten(estimate.point), demands, bounds
+                self.solvers, estimate, self._model.without_delay_lines(estimate.point), demands, bounds
             )
             return targets, targets.y
         # A finite horizon tracks the setpoints themselves. A CV without one is asked to stay where it is.

@@ -8,25 +8,25 @@ from controller_service.estimation.estimator import Estimate
 from controller_service.models.dynamics import Dynamics
 from controller_service.models.linear import LinearModel, linearise
 from controller_service.models.model import Array, Model, ModelError, finite
-from controller_service.models.steady import Steady
-from controller_service.mpc.drift import Drift, drift
-from controller_service.mpc.response import LargeResponse, Response, Sensitivity
+from controller_service.models.steady import SteadyState
+from controller_service.mpc.dynamic_matrix import DynamicMatrix, LargeDynamicMatrix, MatrixBuilder
+from controller_service.mpc.held_inputs import Drift, drift
 from controller_service.mpc.tuning import Tuning
 
 
-class Forecast(NamedTuple):
+class FreeResponse(NamedTuple):
     """For z = 0."""
 
     y: Array  # in spans, [sample, CV]
     x: Array  # the last state, without delay lines
-    response: Response
+    response: DynamicMatrix
 
 
 class Predictor:
     def __init__(self, model: Model, dynamics: Dynamics, tuning: Tuning, kind: str) -> None:
         self._model, self._scales, self._tuning, self._kind = model, dynamics.scales, tuning, kind
         self._at, self._lasting = model.layout, len(dynamics.scales.x)
-        self._respond = Sensitivity(model.layout, dynamics, tuning)
+        self._respond = MatrixBuilder(model.layout, dynamics, tuning)
         self._fixed, self._drift = None, None
         if isinstance(model, LinearModel):
             self._fixed, self._drift = (
@@ -35,9 +35,9 @@ class Predictor:
             )
             # A growing response would drown its own first samples in the rounding of a transform.
             if self._fixed.S.size > 1_000_000 and not dynamics.unstable:
-                self._fixed = LargeResponse(self._fixed, dynamics, tuning)
+                self._fixed = LargeDynamicMatrix(self._fixed, dynamics, tuning)
 
-    def forecast(self, estimate: Estimate, dv_changes: Array | None, guess: Array) -> Forecast:
+    def forecast(self, estimate: Estimate, dv_changes: Array | None, guess: Array) -> FreeResponse:
         """`guess` is the z along which a trajectory is linearised."""
         if self._kind in ("nplpt", "nlp"):
             return self._along(estimate, dv_changes, guess)
@@ -72,7 +72,7 @@ class Predictor:
             acting[1:, dvs] += dv_changes[:-1]
         return estimate.point[at.x], acting, seen, estimate.state_offset
 
-    def _along(self, estimate: Estimate, dv_changes: Array | None, guess: Array) -> Forecast:
+    def _along(self, estimate: Estimate, dv_changes: Array | None, guess: Array) -> FreeResponse:
         x, acting, seen, offset = self.arguments(estimate, dv_changes, guess)
         path = self._model.rollout(x, acting, seen, offset, jacobians=True)
         # The target and the tail lie beyond the horizon, so they use the tangent at its end.
@@ -83,11 +83,11 @@ class Predictor:
         y = (path.y + estimate.output_offset) / self._scales.y - response.effect(guess).reshape(path.y.shape)
         return _checked(y, path.x - response.terminal.dot(guess), response)
 
-    def _steady(self, tangent: LinearModel) -> Steady | None:
-        return Steady(tangent, self._scales) if self._tuning.infinite else None
+    def _steady(self, tangent: LinearModel) -> SteadyState | None:
+        return SteadyState(tangent, self._scales) if self._tuning.infinite else None
 
 
-def _checked(y: Array, x: Array, response: Response) -> Forecast:
+def _checked(y: Array, x: Array, response: DynamicMatrix) -> FreeResponse:
     if not finite(y):
         raise ModelError("the prediction is not finite")
-    return Forecast(y, x, response)
+    return FreeResponse(y, x, response)

@@ -11,7 +11,7 @@ from controller_service.config import Config
 from controller_service.estimation.estimator import Estimate
 from controller_service.models.dynamics import balanced
 from controller_service.models.model import Array, dense
-from controller_service.models.steady import Steady
+from controller_service.models.steady import SteadyState
 from controller_service.models.transform import Transforms
 from controller_service.mpc.demands import Bounds, Demands, clip
 from controller_service.mpc.qp import Solvers
@@ -57,13 +57,13 @@ class _Rows(NamedTuple):
 class TargetProblem:
     """The unknowns q are the MVs' changes and the integrators' levels, in spans."""
 
-    def __init__(self, config: Config, steady: Steady, demands: Demands, tuning: Tuning) -> None:
+    def __init__(self, config: Config, steady: SteadyState, demands: Demands, tuning: Tuning) -> None:
         self._config, self._steady, self._demands, self._tuning = config, steady, demands, tuning
         model, scales = steady.model, steady.scales
         at = self._at = model.layout
         B, D = dense(model.F[:, at.u]) * scales.u, dense(model.G[:, at.u]) * scales.u
         self._states, effects = steady.effects(B, D)
-        self._free = np.r_[demands.up + demands.down > 0, np.ones(len(steady.s), dtype=bool)]
+        self._free = np.r_[demands.up + demands.down > 0, np.ones(len(steady.leaks), dtype=bool)]
         self._G, balance = effects[: at.ny], effects[at.ny :]
         self._tracked = np.flatnonzero(demands.cv_on & np.isfinite(demands.setpoints[0]))
         # A level that no CV under control shows is left to itself.
@@ -94,7 +94,7 @@ class TargetProblem:
         self._cv_transforms, self._curved = Transforms(cvs), any(each.transform for each in (*mvs, *cvs))
         self._resting = np.flatnonzero(np.isfinite(self._rests))
         self._priced = bool(self._cost.any())
-        self._open = np.full((2, len(steady.s)), [[-np.inf], [np.inf]])
+        self._open = np.full((2, len(steady.leaks)), [[-np.inf], [np.inf]])
 
     def solve(
         self, solvers: Solvers, estimate: Estimate, v: Array, demands: Demands, bounds: Bounds
@@ -142,7 +142,7 @@ class TargetProblem:
     ) -> Targets:
         """For one value of each setpoint and DV."""
         steady, nu, spans = self._steady, self._at.nu, self._steady.scales.y
-        reach = np.hstack((bounds.knots[:, -1], self._open)) if len(steady.s) else bounds.knots[:, -1]
+        reach = np.hstack((bounds.knots[:, -1], self._open)) if len(steady.leaks) else bounds.knots[:, -1]
         x, y, imbalance = steady.settle(v, estimate.state_offset[: self._at.nx])
         y, imbalance = (y + estimate.output_offset) / spans, imbalance[self._levels]
         wanted = np.concatenate((-imbalance, (setpoints / spans - y)[self._tracked]))
@@ -201,7 +201,9 @@ class TargetProblem:
         noise = np.zeros(rows.rests.stop)
         noise[rows.low_limits] = noise[rows.high_limits] = demands.cv_noise / scales.y
         fixed = (
-            None if demands.unpriced is None else np.r_[demands.unpriced, np.zeros(len(self._steady.s), bool)]
+            None
+            if demands.unpriced is None
+            else np.r_[demands.unpriced, np.zeros(len(self._steady.leaks), bool)]
         )
         return self._ranking.solve(solvers, reach, limits, noise, fixed)
 

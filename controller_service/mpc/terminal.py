@@ -5,13 +5,13 @@ from scipy.linalg import schur, solve_discrete_lyapunov, solve_sylvester
 
 from controller_service.models.dynamics import STABLE
 from controller_service.models.model import Array, Matrix
-from controller_service.models.steady import Steady
+from controller_service.models.steady import SteadyState
 
 # Modes that do not fade must be gone by the end of the horizon. As an equality, that can be infeasible.
 PENALTY = 1e3
 
 
-def terminal_cost(steady: Steady, weights: Array, rate_weights: Array, watched: Array) -> Matrix:
+def terminal_cost(steady: SteadyState, weights: Array, rate_weights: Array, watched: Array) -> Matrix:
     """P, such that e'Pe sums the weighted errors and rates of the CVs over all later samples.
 
     `watched` weighs the CVs for the penalty, so that a CV with only a range is kept from ramping too.

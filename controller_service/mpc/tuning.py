@@ -34,7 +34,7 @@ class Tuning:
         self.response_times = np.array([config.samples(cv.response_time or 0) for cv in cvs])
         self.horizon = self._horizon(config, dynamics, defaults.horizon)
         # The tail can be summed once every dead time has passed, so the prediction goes on until then.
-        self.samples = self.horizon + dynamics.tangent.flush * self.infinite
+        self.samples = self.horizon + dynamics.tangent.longest_delay * self.infinite
         self.open_ended = defaults.open_ended and self.infinite and not (options.blocks or options.horizon)
         self.blocks = self._blocks(config)
         unknowns = len(self.blocks) * len(mvs)
@@ -71,7 +71,9 @@ class Tuning:
         self.limit_weights = np.array([cv.limit_weight for cv in cvs]) * np.maximum(weights, 1)
         self.limit_shares = np.array([cv.limit_weight for cv in cvs])
         self.limit_ranks = np.array([cv.limit_rank for cv in cvs]).T  # [side, CV]
-        self.window = dynamics.window + dynamics.tangent.flush  # samples in which a response is judged
+        self.window = (
+            dynamics.window + dynamics.tangent.longest_delay
+        )  # samples in which a response is judged
         self.stage_weights = _repeat_last(options.stage_weights, self.samples)
         self.stage_move_weights = _repeat_last(options.stage_move_weights, len(self.blocks))
 

@@ -53,7 +53,7 @@ class AnswerWatch:
         self._cv_names, self._nu, self._spans = list(config.cv), len(config.mv), dynamics.input_spans
         self._mv_names, self._cv_spans = list(config.mv), dynamics.scales.y.tolist()
         self._unstable = dynamics.unstable  # such a plant rests on the other side from where it is pushed
-        gains, ramps = dynamics.gains
+        gains, ramps = dynamics.steady_gains, dynamics.integrating
         self._ramps, self._dv_gains = (
             ramps.tolist(),
             gains[:, self._nu :] * np.where(ramps, samples, 1)[:, None],

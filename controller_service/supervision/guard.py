@@ -16,12 +16,12 @@ def admit(config: Config, values: dict[str, float], inputs: Inputs) -> dict[str,
     for name, (low, high) in inputs.windows.items():
         if name in values:
             value = values[name]
-            rounding = 1e-9 * config.mv[name].scale + 1e-15 * abs(inputs.mvs[name].value)
+            rounding = 1e-9 * config.mv[name].scale + 1e-15 * abs(inputs.mvs[name].commanded)
             if not (math.isfinite(value) and low - rounding <= value <= high + rounding):
                 return Condition("unsafe_move", name, f"{value:g} is not within [{low:g}, {high:g}]")
             value, mv = min(max(value, low), high), inputs.mvs[name]
             # A readback that trails by a hair over one move is no fault, but the write must wait for it.
-            jump = value - mv.value - mv.gap
+            jump = value - mv.commanded - mv.readback_gap
             if abs(jump) <= config.mv[name].move_limit(jump) + rounding:
                 writes[name] = value
     return writes

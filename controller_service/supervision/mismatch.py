@@ -46,7 +46,7 @@ class MismatchWatch:
         linear = not isinstance(config.model, PythonModel)
         self._on = linear and not dynamics.unstable and dynamics.reaches.size <= MOST_RESPONSES
         self._late = [round(config.samples(cv.delay)) for cv in config.cv.values()]
-        samples = max(40, 3 * dynamics.slowest_lag + dynamics.tangent.flush + max(self._late))
+        samples = max(40, 3 * dynamics.slowest_lag + dynamics.tangent.longest_delay + max(self._late))
         self._stride = math.ceil(min(samples, 3000) / ROWS)
         self._count = math.ceil(min(samples, 3000) / self._stride)
         cvs = {name: config.cv[name] for name in config.setpoint_cvs}

@@ -11,13 +11,13 @@ from controller_service.config.bindings import bindings
 from controller_service.models.dynamics import Dynamics
 from controller_service.supervision import guard
 from controller_service.supervision.conditions import RULES, Condition
-from controller_service.supervision.demands import Demander
 from controller_service.supervision.entries import Entries
 from controller_service.supervision.modes import ModeMemory, Modes
 from controller_service.supervision.record import Mode
+from controller_service.supervision.safe_demands import Demander
 from controller_service.supervision.schedule import Schedule
 from controller_service.supervision.settings import Settings
-from controller_service.supervision.signals.cvs import CvSensor, Expectation, Moment, Response
+from controller_service.supervision.signals.cvs import CvDynamics, CvSensor, Expectation, Moment
 from controller_service.supervision.signals.dvs import DvSensor
 from controller_service.supervision.signals.formulas import Formulas
 from controller_service.supervision.signals.mvs import Loop
@@ -90,7 +90,7 @@ class Supervisor:
             if not windows:
                 conditions.append(Condition("no_mvs"))
             conditions += [condition for dv in dvs.values() for condition in dv.conditions]
-        signals = [(mv.value, mv.revision, mv.measured, mv.doubted_for) for mv in mvs.values()]
+        signals = [(mv.commanded, mv.revision, mv.measured, mv.doubted_for) for mv in mvs.values()]
         signals += [(dv.value, dv.revision, dv.reading, dv.doubted_for) for dv in dvs.values()]
         values, revisions, doubts = [], {}, {}
         for i, (value, revision, reading, doubted_for) in enumerate(signals):
@@ -255,10 +255,12 @@ class Supervisor:
         return parts
 
 
-def _response(dynamics: Dynamics | None, cv: int) -> Response:
+def _response(dynamics: Dynamics | None, cv: int) -> CvDynamics:
     if dynamics is None:
-        return Response()
-    return Response(dynamics.steepest[cv], dynamics.lateness[cv], bool(dynamics.gains[1][cv]))
+        return CvDynamics()
+    return CvDynamics(
+        dynamics.steepest[cv], dynamics.effective_dead_times[cv], bool(dynamics.integrating[cv])
+    )
 
 
 def _lasting(kind: str, memory: dict[str, Any]) -> dict[str, Any]:

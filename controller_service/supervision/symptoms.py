@@ -118,7 +118,7 @@ class Symptoms:
         # In samples: how long it may take, after a move, until each CV's reading shows something.
         waits = [
             math.ceil(1.5 * (late + config.samples(cv.delay)) + config.samples(cv.interval or 0))
-            for late, cv in zip(dynamics.lateness.tolist(), config.cv.values(), strict=True)
+            for late, cv in zip(dynamics.effective_dead_times.tolist(), config.cv.values(), strict=True)
         ]
         slow = [max(tuning.horizon, 30, round(2 * time)) for time in tuning.response_times.tolist()]
         self._cvs = {

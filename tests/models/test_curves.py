@@ -31,7 +31,7 @@ def test_a_curve_is_followed_and_ends_exactly_at_its_gain(curve, delay):
     found, wanted = steps(gain=float(curve[-1][1]), curve=curve, delay=delay), drawn(curve, delay)
     assert np.abs(found - wanted).max() < 0.01 * np.abs(wanted).max()
     assert not found[: int(delay)].any()
-    gains, _ = Engine(config(single(gain=float(curve[-1][1]), curve=curve))).dynamics.gains
+    gains = Engine(config(single(gain=float(curve[-1][1]), curve=curve))).dynamics.steady_gains
     assert gains[0, 0] == pytest.approx(curve[-1][1], abs=1e-9)
 
 

@@ -93,7 +93,7 @@ def test_state_space_matches_python_control(discrete):
 def test_gains_poles_and_relative_gains_of_the_column():
     settings = config(COLUMN)
     dynamics = Dynamics(settings, build_model(settings))
-    assert dynamics.gains[0][:, :2] == pytest.approx(np.array([[12.8, -18.9], [6.6, -19.4]]))
+    assert dynamics.steady_gains[:, :2] == pytest.approx(np.array([[12.8, -18.9], [6.6, -19.4]]))
     assert dynamics.relative_gains[0, 0] == pytest.approx(2.01, abs=0.005)  # as published
     assert dynamics.slowest_lag == pytest.approx(21)
     assert dynamics.dead_times.tolist() == [[1, 3], [7, 3]]

@@ -63,10 +63,10 @@ class Finding(NamedTuple):
 def compare(config: Config, engine: Engine, past: Past) -> Iterator[Finding]:
     """For each CV that has enough readings. The model must be stable or integrating, since it runs free."""
     record, dynamics = past.record, engine.dynamics
-    settling = round(5 * dynamics.slowest_lag + dynamics.tangent.flush + 5)
+    settling = round(5 * dynamics.slowest_lag + dynamics.tangent.longest_delay + 5)
     steps = dynamics.step_responses(min(settling, len(record.times), 2 * 10**7 // dynamics.reaches.size))
     steps = steps * dynamics.scales.y[:, None] / dynamics.input_spans
-    predicted = _free_run(config, record, 0 if dynamics.gains[1].any() else min(settling, 2000))
+    predicted = _free_run(config, record, 0 if dynamics.integrating.any() else min(settling, 2000))
     twin = undisturbed_inputs(config, engine, past, min(settling, 1000))
     felt = dict(record.inputs)
     for name, mv in config.mv.items():
@@ -80,7 +80,7 @@ def compare(config: Config, engine: Engine, past: Past) -> Iterator[Finding]:
             read, modelled = transform.forward(read), transform.forward(modelled)
         errors = read - modelled
         if np.isfinite(errors).sum() >= MIN_READINGS + len(record.starts):
-            ramps = bool(dynamics.gains[1][i])
+            ramps = bool(dynamics.integrating[i])
             real, undisturbed = (
                 {
                     name: _later(_effect(inputs[name], steps[:, i, j], ramps), late)

@@ -123,7 +123,7 @@ class StepTest:
             supervisor.request(Mode.CONTROL)  # a person has said yes; later, turning enable on is the request
         self._asked = self._asked or bool(readings)
         inputs = supervisor.read_inputs(readings, elapsed, faults)
-        self._now = {name: mv.value for name, mv in inputs.mvs.items()}
+        self._now = {name: mv.commanded for name, mv in inputs.mvs.items()}
         cvs, readings = self._config.cv, inputs.computed.over(readings)
         # With no model to disagree with, a sensor is trusted again once its flag's settle time is over.
         prior = Prior(

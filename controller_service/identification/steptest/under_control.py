@@ -46,7 +46,10 @@ class SetpointTest:
         if any(entry["setpoints"].keys() & sizes for entry in status["schedule"]):
             raise RunError("A change of these setpoints is scheduled. Wait for it, or cancel it.")
 
-        own = max(4 * engine.dynamics.slowest_lag + engine.dynamics.tangent.flush, 20) * config.sample_time
+        own = (
+            max(4 * engine.dynamics.slowest_lag + engine.dynamics.tangent.longest_delay, 20)
+            * config.sample_time
+        )
         self._settling, samples = lengths(
             config, len(sizes), settling_time or min(own, 500 * config.sample_time), duration
         )

@@ -17,7 +17,7 @@ NEAR_LIMIT = 0.1  # of a span
 LEAST_DRIFT = 0.003  # of a span per sample: what a plant may do unseen, however sure a slow filter is of it
 
 
-class Response(NamedTuple):
+class CvDynamics(NamedTuple):
     """What the model says that a CV can do."""
 
     steepest: float = math.inf  # in spans per sample, after a step of one span in any input
@@ -84,7 +84,7 @@ class CvMemory(Track):
 
 
 class CvSensor:
-    def __init__(self, name: str, config: Config, response: Response) -> None:
+    def __init__(self, name: str, config: Config, response: CvDynamics) -> None:
         self.name, self._cv = name, config.cv[name]
         cv, period = self._cv, config.sample_time
         self.memory, self.mask = CvMemory(), Mask(cv, period)

@@ -17,10 +17,10 @@ class MvSignal(NamedTuple):
     state: State  # of the readback
     status: str  # "free", "windup", "local", "dropped" or "out"
     measured: float | None  # what the loop reports
-    value: float  # the model's input, and where a move starts: what was commanded, while the loop is ours
+    commanded: float  # where a move starts, and the model's input. While the loop is not ours, as measured
     down: float  # the largest decrease per sample
     up: float
-    gap: float  # measured less commanded. The next value must be within one move of both
+    readback_gap: float  # measured less commanded. The next value must be within one move of both
     window: Window | None  # what may be written in this cycle
     revision: Revision | None
     doubted_for: int  # samples, while the plant may yet show the readback to be true

@@ -28,11 +28,11 @@ class Drift:
         A, C = (sparse.csr_array(matrix[:, core.layout.x]) for matrix in (core.F, core.G))
         if samples * at.ny * at.nx <= 500_000:
             self._whole = drift(model, samples, np.eye(at.nx))
-        elif samples > model.flush and A.nnz < 8 * A.shape[0]:
+        elif samples > model.longest_delay and A.nnz < 8 * A.shape[0]:
             # Once the delay lines have emptied, a transfer matrix falls apart into its lags, and stays sparse.
             identity = total = sparse.eye_array(A.shape[0], format="csr")
             rows = [C]
-            for _ in range(samples - model.flush - 1):
+            for _ in range(samples - model.longest_delay - 1):
                 total = A @ total + identity
                 rows.append(C @ total)
                 if rows[-1].nnz > 4 * A.shape[0]:
@@ -45,8 +45,8 @@ class Drift:
             return self._whole[0].dot(r), self._whole[1].dot(r)
         if not self._later:
             return drift(model, self._samples, r)
-        early, dx = drift(model, model.flush, r)
+        early, dx = drift(model, model.longest_delay, r)
         dv = np.concatenate((dx, np.zeros(len(model.nominal) - len(dx))))
-        rest = (model.F @ dv + r - dx)[: model.lasting]
+        rest = (model.F @ dv + r - dx)[: model.nx_undelayed]
         later = (self._later[0] @ rest).reshape(-1, model.layout.ny) + model.G @ dv
-        return np.concatenate((early, later.ravel())), dx[: model.lasting] + self._later[1] @ rest
+        return np.concatenate((early, later.ravel())), dx[: model.nx_undelayed] + self._later[1] @ rest

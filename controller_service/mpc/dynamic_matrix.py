@@ -9,17 +9,17 @@ from scipy.linalg.lapack import dtbtrs
 
 from controller_service.models.dynamics import Dynamics
 from controller_service.models.model import Array, Layout, Matrix, compact
-from controller_service.models.steady import Steady
+from controller_service.models.steady import SteadyState
 from controller_service.mpc.tuning import Tuning
 
 FEW_STATES = 20
 
 
-class Response:
+class DynamicMatrix:
     """A linear model keeps one for good, and with it all that is built on it."""
 
     def __init__(
-        self, S: Array, terminal: Matrix, steady: Steady | None, shape: tuple[int, int, int]
+        self, S: Array, terminal: Matrix, steady: SteadyState | None, shape: tuple[int, int, int]
     ) -> None:
         self.S = S  # on the CVs in spans, [sample x CV, z]
         self.shape = shape  # samples, CVs and MVs
@@ -43,10 +43,10 @@ class Response:
         return np.asarray(errors.ravel().dot(self.S))
 
 
-class LargeResponse(Response):
+class LargeDynamicMatrix(DynamicMatrix):
     """The same two products as convolutions with the step responses, which read a fifth of the memory."""
 
-    def __init__(self, response: Response, dynamics: Dynamics, tuning: Tuning) -> None:
+    def __init__(self, response: DynamicMatrix, dynamics: Dynamics, tuning: Tuning) -> None:
         super().__init__(response.S, compact(response.terminal), response.steady, response.shape)
         self._samples, self._length = tuning.samples, next_fast_len(2 * tuning.samples, real=True)
         steps = dynamics.step_responses(tuning.samples)[:, :, : len(dynamics.scales.u)]
@@ -62,7 +62,7 @@ class LargeResponse(Response):
         return np.ravel(self._moves.T @ irfft(products[:, 0].conj(), self._length, axis=0)[: self._samples])
 
 
-class Sensitivity:
+class MatrixBuilder:
     """Runs dx+ = A dx + B du and dy = C dx+ + D du through the horizon, for every unknown at once."""
 
     def __init__(self, at: Layout, dynamics: Dynamics, tuning: Tuning) -> None:
@@ -75,8 +75,8 @@ class Sensitivity:
             self._places = (j * at.nx + column) * 2 * at.nx + at.nx + row - column
 
     def __call__(
-        self, F: Matrix | Sequence[Matrix], G: Matrix | Sequence[Matrix], steady: Steady | None
-    ) -> Response:
+        self, F: Matrix | Sequence[Matrix], G: Matrix | Sequence[Matrix], steady: SteadyState | None
+    ) -> DynamicMatrix:
         """F and G are the model's Jacobians: one for each sample, or one for all."""
         S, terminal = (
             self._at_once(np.asarray(F), np.asarray(G))
@@ -84,7 +84,7 @@ class Sensitivity:
             else self._in_turn(F, G)
         )
         S /= self._spans
-        return Response(
+        return DynamicMatrix(
             S.reshape(-1, S.shape[2]), terminal[: self._lasting], steady, (len(S), self._at.ny, self._at.nu)
         )
 

@@ -22,13 +22,13 @@ class Stretch(NamedTuple):
     samples: list[Sample]
 
 
-class Replay(NamedTuple):
-    history: "History"  # with a filter of its own
+class Rerun(NamedTuple):
+    lookback: "Lookback"  # with a filter of its own
     misfit: float  # the squared innovations of the edited samples, each over its variance
     readings: int  # in that sum
 
 
-class History:
+class Lookback:
     """It always reaches back between one and two times `depth` cycles, or else to the last `clear`."""
 
     def __init__(self, estimator: Estimator, depth: int) -> None:
@@ -52,11 +52,11 @@ class History:
         if len(last.samples) >= self.depth:
             self._stretches = [last, Stretch(self.estimator.snapshot(), [])]
 
-    def replay(self, since: float, edit: Callable[[Sample, int], Sample]) -> Replay:
+    def rerun(self, since: float, edit: Callable[[Sample, int], Sample]) -> Rerun:
         """Run another filter, editing the last `since` samples. `edit` also gets the age; the latest is 0."""
         twin, samples = self.rewind()
-        history, age, misfit, readings = History(twin, self.depth), self.samples, 0.0, 0
-        history.clear()
+        lookback, age, misfit, readings = Lookback(twin, self.depth), self.samples, 0.0, 0
+        lookback.clear()
         for sample in samples:
             age -= sample.elapsed
             if age < since:
@@ -68,10 +68,10 @@ class History:
                 readings += len(y) - sample.y.count(None)
             twin.correct(y)
             twin.note_masks(sample.masked)
-            history.add(sample)
-        return Replay(history, misfit, readings)
+            lookback.add(sample)
+        return Rerun(lookback, misfit, readings)
 
-    def adopt(self, other: "History") -> None:
+    def adopt(self, other: "Lookback") -> None:
         self.estimator.restore(other.estimator.snapshot())
         self._stretches = other._stretches
 
@@ -84,7 +84,7 @@ class History:
     def retell(self, samples: list[Sample]) -> None:
         """Begin again from the filter as it stands, and run it through these samples."""
         self._stretches = [Stretch(self.estimator.snapshot(), samples)]
-        self.adopt(self.replay(0, lambda sample, _: sample).history)
+        self.adopt(self.rerun(0, lambda sample, _: sample).lookback)
 
     def save(self) -> list[dict[str, Any]]:
         return [

@@ -50,7 +50,15 @@ class Demander:
         for (name, mv), default in zip(inputs.mvs.items(), tuning.move_weights.tolist(), strict=True):
             asked = settings[name]
             mvs.append(
-                (mv.value, asked["low"], asked["high"], mv.down, mv.up, mv.gap, asked["weight"] or default)
+                (
+                    mv.commanded,
+                    asked["low"],
+                    asked["high"],
+                    mv.down,
+                    mv.up,
+                    mv.readback_gap,
+                    asked["weight"] or default,
+                )
             )
         u, mv_low, mv_high, down, up, gap, move_weights = np.array(mvs).T
 
