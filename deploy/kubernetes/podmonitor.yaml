@@ -14,3 +14,5 @@ spec:
       interval: 15s
       relabelings:
         - {sourceLabels: [__meta_kubernetes_namespace], targetLabel: instance}
+        # The site's dashboard links to this. Change it to the address at which people reach the page.
+        - {sourceLabels: [__meta_kubernetes_namespace], targetLabel: page, replacement: "http://plantmpc.$1:8750/"}

@@ -474,3 +474,53 @@ tests:
             exp_annotations:
               summary: "The certificate of a has 30 days left."
               runbook_url: docs/alerts.md#plantmpcservercertificateexpiring
+
+  - name: A level cannot be balanced; in advise, or for a short while, that does not count
+    interval: 1m
+    input_series:
+      - series: 'plantmpc_condition{controller="kiln", code="unbalanced", variable="level"}'
+        values: 1x11 stale
+      - series: 'plantmpc_condition{controller="kiln", code="setpoint_given_up", variable="lime"}'
+        values: 1x5 stale
+      - series: 'plantmpc_mode{controller="kiln", mode="control"}'
+        values: 1x12
+      - series: 'plantmpc_condition{controller="dryer", code="no_mvs"}'
+        values: 1x12
+      - series: 'plantmpc_mode{controller="dryer", mode="control"}'
+        values: 0x12
+    alert_rule_test:
+      - {eval_time: 9m, alertname: PlantmpcNoRoom}
+      - eval_time: 10m
+        alertname: PlantmpcNoRoom
+        exp_alerts:
+          - exp_labels: {severity: warning, controller: kiln, code: unbalanced, variable: level}
+            exp_annotations:
+              summary: "kiln lacks the MVs for its job: unbalanced (level)."
+              runbook_url: docs/alerts.md#plantmpcnoroom
+      - {eval_time: 12m, alertname: PlantmpcNoRoom}
+
+  - name: A gain is found wrong once, and a solver fails again and again; one refused write and a mask do not count
+    interval: 1m
+    input_series:
+      - series: 'plantmpc_condition{controller="kiln", code="wrong_gain", variable="lime"}'
+        values: 1 stale
+      - series: 'plantmpc_condition{controller="kiln", code="solver_fallback"}'
+        values: 1 stale _x8 1 stale _x8 1 stale
+      - series: 'plantmpc_condition{controller="kiln", code="write_refused", variable="fuel"}'
+        values: 1x3 stale
+      - series: 'plantmpc_condition{controller="kiln", code="masked", variable="lime"}'
+        values: 1x130
+    alert_rule_test:
+      - {eval_time: 29m, alertname: PlantmpcNeedsEngineer}
+      - eval_time: 30m
+        alertname: PlantmpcNeedsEngineer
+        exp_alerts:
+          - exp_labels: {severity: warning, controller: kiln, code: wrong_gain, variable: lime}
+            exp_annotations:
+              summary: "kiln needs its engineer: wrong_gain (lime)."
+              runbook_url: docs/alerts.md#plantmpcneedsengineer
+          - exp_labels: {severity: warning, controller: kiln, code: solver_fallback}
+            exp_annotations:
+              summary: "kiln needs its engineer: solver_fallback."
+              runbook_url: docs/alerts.md#plantmpcneedsengineer
+      - {eval_time: 121m, alertname: PlantmpcNeedsEngineer}

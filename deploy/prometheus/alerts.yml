@@ -184,6 +184,16 @@ groups:
           summary: "{{ $labels.controller }} cannot hold a limit of {{ $labels.variable }}."
           runbook_url: docs/alerts.md#plantmpclimitgivenup
 
+      - alert: PlantmpcNoRoom
+        expr: >-
+          plantmpc_condition{code=~"setpoint_given_up|unbalanced|no_mvs"} == 1
+          and ignoring (code, variable, mode) plantmpc_mode{mode="control"} == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.controller }} lacks the MVs for its job: {{ $labels.code }}{{ with $labels.variable }} ({{ . }}){{ end }}."
+          runbook_url: docs/alerts.md#plantmpcnoroom
+
       - alert: PlantmpcModelDrifting
         expr: plantmpc_condition{code="model_drifting"} == 1
         for: 30m
@@ -191,6 +201,18 @@ groups:
         annotations:
           summary: "{{ $labels.controller }}: {{ $labels.variable }} keeps differing from the model."
           runbook_url: docs/alerts.md#plantmpcmodeldrifting
+
+      # A wrong gain is a verdict on much evidence, so once is enough. The rest must last, or keep coming back.
+      - alert: PlantmpcNeedsEngineer
+        expr: >-
+          max_over_time(plantmpc_condition{code="wrong_gain"}[2h])
+          or max_over_time(plantmpc_condition{code=~"doubtful_gain|dependent|estimate_restarted|solver_fallback"}[15m])
+          or max_over_time(plantmpc_condition{code=~"write_refused|report_refused"}[15m])
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.controller }} needs its engineer: {{ $labels.code }}{{ with $labels.variable }} ({{ . }}){{ end }}."
+          runbook_url: docs/alerts.md#plantmpcneedsengineer
 
       - alert: PlantmpcStorageFailing
         expr: plantmpc_storage_failing == 1

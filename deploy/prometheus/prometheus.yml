@@ -8,4 +8,10 @@ rule_files:
 scrape_configs:
   - job_name: plantmpc  # the alerts and the dashboard look for this name
     static_configs:
-      - targets: ["pm6:8750", "wood-berry:8751"]
+      # The site's dashboard links to `page`, or without that label to the target itself.
+      - targets: ["pm6:8750"]
+        labels:
+          page: http://127.0.0.1:8750/
+      - targets: ["wood-berry:8751"]
+        labels:
+          page: http://127.0.0.1:8751/

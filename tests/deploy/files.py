@@ -21,6 +21,7 @@ COMPOSE = load(ROOT / "docker-compose.yml")
 SERVICES = COMPOSE["services"]
 RULES = load(DEPLOY / "prometheus/alerts.yml")["groups"][0]["rules"]
 DASHBOARD = json.loads((DEPLOY / "grafana/dashboards/plantmpc.json").read_text(encoding="utf-8"))
+SITE = json.loads((DEPLOY / "grafana/dashboards/site.json").read_text(encoding="utf-8"))
 
 
 def tool(name, *arguments, **options):

@@ -39,9 +39,12 @@ class Stack(ExitStack):
         words = [self._local(name, word) for word in words]
         for inside, outside in mounts.items():
             words = [re.sub(f"(?<![^=]){inside}", lambda _, to=outside: str(to), word) for word in words]
+        self.launch(name, [*program, *words, *options])
+
+    def launch(self, name, command):
         environment = {key: value for key, value in os.environ.items() if key != "PLANTMPC_TOKEN"}
         with (self.folder / f"{name}.log").open("w") as log:
-            process = subprocess.Popen([*program, *words, *options], stdout=log, stderr=log, env=environment)
+            process = subprocess.Popen(command, stdout=log, stderr=log, env=environment)
         self.processes[name] = process
         self.callback(process.wait)
         self.callback(process.kill)
@@ -59,8 +62,11 @@ class Stack(ExitStack):
 
     def query(self, expression):
         """The labels of each series that Prometheus finds."""
-        answer = self.get("prometheus", "/api/v1/query", params={"query": expression}).raise_for_status()
-        return [series["metric"] for series in answer.json()["data"]["result"]]
+        return [series["metric"] for series in self.series(expression, time.time())]
+
+    def series(self, expression, at):
+        answer = self.get("prometheus", "/api/v1/query", params={"query": expression, "time": at})
+        return answer.raise_for_status().json()["data"]["result"]
 
     def wait(self, condition):
         deadline = time.monotonic() + PATIENCE
@@ -85,6 +91,8 @@ class Stack(ExitStack):
         """An address that would not work between the containers fails here, before anything contacts it."""
 
         def moved(match):
+            if text[: match.start()].endswith("page: http://"):  # a link for people, which nothing follows
+                return match[0]
             owner = name if match[1] == "0.0.0.0" else match[1]
             assert match[2] == port_of(owner)
             return f"127.0.0.1:{self.ports[owner]}"

@@ -5,6 +5,18 @@ from tests.deploy.files import DEPLOY, ROOT, RULES, load, tool
 
 FOLDER = DEPLOY / "prometheus"
 NAMES = [rule["alert"] for rule in RULES]
+# Conditions that no alert names: a metric of their own alerts; they become another if they last; the page is enough.
+OWN_METRIC = {"missed_cycles", "storage_failing", "certificate_expiring", "server_certificate_expiring"}
+FIRST_SIGN = {
+    "starting",
+    "bad_reading",
+    "masked",
+    "settling",
+    "guarded",
+    "bad_disturbance",
+    "readback_assumed",
+}
+THE_OPERATORS = {"not_enabled", "entry_refused", "local", "windup", "outside_limits", "switched_out"}
 
 
 def test_promtool_accepts_the_configuration():
@@ -33,6 +45,8 @@ def test_each_alert_links_to_its_entry_in_the_manual():
         assert rule["annotations"]["runbook_url"] == f"docs/alerts.md#{rule['alert'].lower()}"
 
 
-def test_the_alerts_name_conditions_that_exist():
+def test_each_condition_has_an_alert_or_a_reason_for_none():
     patterns = re.findall(r'code=~?"(.*?)"', " ".join(rule["expr"] for rule in RULES))
-    assert set("|".join(patterns).split("|")) <= conditions.RULES.keys()
+    named = set("|".join(patterns).split("|"))
+    shedding = {code for code, rule in conditions.RULES.items() if rule.consequence.startswith("shed")}
+    assert named | shedding | OWN_METRIC | FIRST_SIGN | THE_OPERATORS == conditions.RULES.keys()

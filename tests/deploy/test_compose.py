@@ -43,8 +43,8 @@ def test_grafana_is_pointed_at_prometheus_and_the_dashboard():
     (source,) = load(provisioning / "datasources/prometheus.yml")["datasources"]
     assert source["url"] == f"http://prometheus:{port_of('prometheus')}"
     folder = load(provisioning / "dashboards/plantmpc.yml")["providers"][0]["options"]["path"]
-    (dashboard,) = mounts[folder].iterdir()
-    assert grafana["environment"]["GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH"] == f"{folder}/{dashboard.name}"
+    dashboards = [f"{folder}/{file.name}" for file in mounts[folder].iterdir()]
+    assert grafana["environment"]["GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH"] in dashboards
 
 
 def test_hadolint_accepts_the_dockerfile():

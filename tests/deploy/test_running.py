@@ -2,9 +2,11 @@
 
 import re
 import sys
+import time
 
 from tests.deploy.files import DASHBOARD, RULES, tool
-from tests.deploy.stack import Stack
+from tests.deploy.site import table
+from tests.deploy.stack import Stack, port_of
 from tests.tools import require
 
 CONTROLLERS = ["pm6", "wood-berry"]
@@ -43,6 +45,7 @@ def test_the_stack_comes_into_control_and_is_monitored(tmp_path):
             tool("promtool", "check", "metrics", input=stack.get(name, "/metrics").text)
         check_rules(stack)
         check_queries(stack)
+        check_site(stack)
 
 
 def check_rules(stack):
@@ -51,6 +54,15 @@ def check_rules(stack):
 
     stack.wait(lambda: [rule["health"] for rule in rules()] == ["ok"] * len(RULES))
     stack.wait(lambda: not stack.query('ALERTS{alertstate="firing", severity="critical"}'))
+
+
+def check_site(stack):
+    stack.processes.pop("wood-berry").kill()
+    stack.wait(lambda: stack.query("up == 0"))
+    rows = table(stack, time.time(), __range="1h", __interval="1s")
+    assert {name: row["Mode"] for name, row in rows.items()} == {"pm6": "control", "wood-berry": "dead"}
+    for name in CONTROLLERS:
+        assert rows[name]["Page"] == f"http://127.0.0.1:{port_of(name)}/"
 
 
 def check_queries(stack):
