@@ -4,18 +4,17 @@ import json
 import re
 import time
 from itertools import pairwise
-from types import SimpleNamespace
 
 import pytest
 from prometheus_client import start_http_server
 
 from controller_service import Controller
-from controller_service.service.journal import Latest
 from controller_service.service.metrics import Metrics
 from controller_service.supervision.conditions import RULES, Consequence
 from plant_simulators.dcs import Dcs
 from plant_simulators.registry import make_plant
 from tests.deploy.files import DASHBOARD, SITE, tool
+from tests.deploy.observed import observed
 from tests.deploy.site import PANEL, queries, table
 from tests.deploy.stack import Stack
 from tests.service.rig import example
@@ -35,17 +34,7 @@ def column(folder, name, mode, top=96.25, readings=None):
         cycle = controller.step(dcs.readings() | (readings if readings and number > 4 else {}))
         dcs.write(cycle.writes)
         dcs.advance()
-    return SimpleNamespace(
-        config=controller.config,
-        latest=Latest(cycle, time.time(), 0.0, None),
-        store=SimpleNamespace(failure="", dropped=0),
-        period=60.0,
-        turning=True,
-        connected=True,
-        servers=[],
-        certificate_expiry=None,
-        scheduled=controller.scheduled,
-    )
+    return observed(controller, cycle)
 
 
 def test_each_controller_has_a_true_row_whether_it_lives_or_not(tmp_path):
