@@ -15,12 +15,16 @@ export class Refusal extends Error {
   }
 }
 
-export async function send(method, path, body, seconds = 20) {
+/** `unwanted` is a signal that calls the request off. */
+export async function send(method, path, body, seconds = 20, unwanted = undefined) {
   const headers = body ? { "Content-Type": "application/json" } : {};
   if (token.get()) headers.Authorization = `Bearer ${token.get()}`;
   let response, text;
   try {
-    const signal = AbortSignal.timeout(1000 * seconds);
+    const ending = new AbortController();
+    const { signal } = ending;
+    for (const cause of [AbortSignal.timeout(1000 * seconds), unwanted])
+      cause?.addEventListener("abort", () => ending.abort());
     response = await fetch(`api/v1/${path}`, { method, headers, body: JSON.stringify(body), signal });
     text = await response.text();
   } catch {

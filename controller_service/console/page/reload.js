@@ -2,7 +2,7 @@
 
 import { send } from "./api.js";
 import { confirmChange } from "./confirm.js";
-import { $, element, say, set, toast } from "./dom.js";
+import { $, say, set, toast } from "./dom.js";
 
 const RELOAD_SECONDS = 150; // a large controller takes long to build
 
@@ -21,10 +21,7 @@ export function startReload() {
 
 function ask({ digest, differs, changes, notes }) {
   if (!differs) return toast("The service's file is the one in force, so there is nothing to reload.");
-  confirmChange("Reload the controller file? The mode stays as it is.", "POST", "reload", { digest });
-  const lines = changes.length ? changes : ["No value changes, only how the file is written."];
-  $("particulars").append(
-    ...notes.map((note) => element("li", { className: "warn" }, note)),
-    ...lines.map((line) => element("li", {}, line)),
-  );
+  const facts = changes.length ? changes : ["No value changes, only how the file is written."];
+  const question = "Reload the controller file? The mode stays as it is.";
+  confirmChange(question, "POST", "reload", { digest }, { facts, warnings: notes });
 }

@@ -1,43 +1,22 @@
-// Entering a change, previewing it, confirming it, and the entries that are pending.
+// Previewing an entry, confirming it, and the entries that are pending.
 
-import { send } from "./api.js";
-import { change, confirmChange } from "./confirm.js";
+import { limitCautions, presentValue, stepCautions } from "./cautions.js";
+import { change, confirmAgain, confirmChange } from "./confirm.js";
 import { $, element, fill, say, set, table } from "./dom.js";
-import { between, clock, duration, exact, number, quantity, readNumber, spedUp } from "./format.js";
-import { needing, ofKind, state } from "./state.js";
+import { askPreview, describe } from "./effects.js";
+import { focusOn, readForm, resetForm, showForm, startForm } from "./entry.js";
+import { between, clock, duration, exact, quantity } from "./format.js";
+import { look, rounded, setting } from "./seen.js";
+import { needing, state } from "./state.js";
 import { showTrends } from "./trends.js";
 
 const REFRESH = 1500; // ms, at least, between previews of the same entry
-const inputs = new Map();
-let proposal = null; // the body that was previewed, and that Confirm sends
+let proposal = null; // the `body` that Confirm sends, what was `seen` then, and the `asking` for its previews
 let refreshAt = Infinity;
 let previewedCycle = null;
 
 export function startSchedule() {
-  for (const variable of [...ofKind("cv").filter((cv) => cv.has_setpoint), ...ofKind("dv")]) {
-    const ariaLabel = `New ${variable.name} ${variable.unit}`.trim();
-    const input = element("input", {
-      ariaLabel,
-      inputMode: "decimal",
-      oninput: () => ($("grade").value = ""),
-    });
-    const [name, unit] = [variable.name, variable.unit].map((text) => element("span", { title: text }, text));
-    $(variable.kind === "cv" ? "setpoints" : "disturbances").append(
-      element("label", { className: "field" }, name, input, unit),
-    );
-    inputs.set(variable, input);
-  }
-  const grades = Object.keys(state.controller.grades);
-  $("grade").append(new Option("None", ""), ...grades.map((name) => new Option(name, name)));
-  $("grades").hidden = !grades.length;
-  $("expected").hidden = !ofKind("dv").length;
-  $("grade").onchange = () => {
-    const values = new Map(Object.entries(state.controller.grades[$("grade").value] ?? {}));
-    inputs.forEach((input, { name }) => (input.value = values.get(name) ?? ""));
-  };
-  // Half an hour suits a paper machine, but lies beyond the preview of a fast plant.
-  $("after").defaultValue = Math.min(30, Math.ceil(state.controller.sample_time));
-  $("when").onchange = showWhen;
+  startForm();
   $("entry").onsubmit = propose;
   $("discard").onclick = close;
   $("accept").onclick = accept;
@@ -45,107 +24,71 @@ export function startSchedule() {
 
 export function proposeSetpoint(name) {
   close();
-  inputs.get(state.variables.get(name)).focus();
+  focusOn(name);
 }
 
-function showWhen() {
-  $("at").hidden = $("when").value !== "at";
-  $("after").hidden = $("after-unit").hidden = !$("at").hidden;
-}
-
-const valuesText = ({ setpoints, disturbances, limits }) =>
-  [
-    ...Object.entries({ ...setpoints, ...disturbances }).map(
-      ([name, value]) => `${name} ${exact(value, state.variables.get(name))}`,
-    ),
-    ...Object.entries(limits ?? {}).map(([name, pair]) => `${name} ${between(pair, state.variables.get(name))}`),
+/** With `seen`, each value is followed by the present one. */
+function valuesText({ setpoints, disturbances, limits }, seen) {
+  const list = (values, text, present) =>
+    Object.entries(values).map(([name, value]) => {
+      const variable = state.variables.get(name);
+      return `${name} ${text(value, variable)}${seen ? ` (now ${present(seen.settings[name], variable)})` : ""}`;
+    });
+  const range = (pair, variable) => between(pair.map(rounded), variable);
+  return [
+    ...list(setpoints, exact, ({ setpoint }, variable) => setting(setpoint, variable)),
+    ...list(disturbances, exact, (_, variable) => quantity(presentValue(variable), variable)),
+    ...list(limits, range, ({ low, high }, variable) => range([low, high], variable)),
   ].join(", ");
-
-function readForm() {
-  const values = (kind) =>
-    Object.fromEntries(
-      [...inputs]
-        .filter(([variable, input]) => variable.kind === kind && input.value.trim())
-        .map(([{ name }, input]) => [name, readNumber(input, name)]),
-    );
-  const minutes = (id, label) => `${readNumber($(id), label) ?? 0} min`;
-  const body = {
-    setpoints: values("cv"),
-    disturbances: values("dv"),
-    ramp: minutes("ramp", "Ramp"),
-    note: $("note").value,
-  };
-  const grade = $("grade").value;
-  if (grade) Object.assign(body, { grade, limits: state.controller.grade_limits[grade] });
-  if ($("when").value === "after") return { ...body, after: minutes("after", "Start in") };
-  if (!$("at").value) throw new Error("Enter the date and the time at which to start.");
-  return { ...body, at: instant($("at").value) };
 }
 
-/** A browser takes a local time that the clocks skip or repeat, and silently picks a moment for it. */
-function instant(local) {
-  const [wall, minute, day] = [Date.parse(`${local}Z`), 60_000, 86_400_000];
-  const offset = (time) => new Date(time).getTimezoneOffset() * minute;
-  const offsets = new Set([offset(wall - day), offset(wall + day)]);
-  const moments = [...offsets].filter((each) => offset(wall + each) === each).map((each) => wall + each);
-  if (moments.length === 1) return new Date(moments[0]).toISOString();
-  const why = moments.length ? "comes twice, because the clocks go back" : "does not exist, because the clocks go forward";
-  throw new Error(`${local.replace("T", " ")} ${why} then. Give a delay in minutes, or another time.`);
-}
-
+/** Confirm is there at once, so that nobody has to wait for a preview. */
 async function propose(event) {
   event.preventDefault();
-  if ($("try").ariaBusy) return;
   say($("refusal"), "");
-  $("try").ariaBusy = true;
-  set($("try"), "Computing…");
+  const seen = look();
   try {
-    const body = readForm();
-    const answer = await ask(body);
-    proposal = body;
+    const body = readForm(seen);
+    proposal = { body, seen, asking: new AbortController() };
     const when = body.at ? `At ${$("at").value.replace("T", " ")}` : `${body.after} after you confirm`;
-    set($("proposal"), `${when}${body.ramp === "0 min" ? "" : `, over ${body.ramp}`}: ${valuesText(body)}.`);
-    showPreview(answer);
+    const ramp = body.ramp === "0 min" ? "" : `, over ${body.ramp}`;
+    set($("proposal"), `${when}${ramp}: ${valuesText(body, seen)}.`);
+    showPreview({ effects: ["Computing… You need not wait for it."] });
     $("preview").focus();
+    await preview();
   } catch (error) {
-    say($("refusal"), error.message);
+    refuse(error);
   }
-  $("try").ariaBusy = null;
-  set($("try"), "Preview");
 }
 
-/** A preview that cannot be made is no reason to keep an operator from scheduling. */
-async function ask(body) {
-  const began = performance.now();
+async function preview() {
+  const [mine, began] = [proposal, performance.now()];
   [refreshAt, previewedCycle] = [Infinity, state.status.number];
-  try {
-    return await send("POST", "preview", body, 150);
-  } catch (error) {
-    if (error.status !== 503) throw error;
-    return { note: `There is no preview. ${error.message}` };
-  } finally {
-    // A slow preview is repeated seldom, to leave room for other people's.
-    refreshAt = performance.now() + Math.max(REFRESH, 2 * (performance.now() - began));
-  }
+  const answer = await askPreview(mine.body, mine.asking.signal).catch((error) => error);
+  if (mine !== proposal) return;
+  // A slow preview is repeated seldom, to leave room for other people's.
+  refreshAt = performance.now() + Math.max(REFRESH, 2 * (performance.now() - began));
+  if (answer instanceof Error) throw answer;
+  showPreview(answer);
+}
+
+/** After a new cycle, so that an open preview starts from the present. */
+export async function refreshPreview() {
+  if (!proposal || previewedCycle === state.status.number || performance.now() < refreshAt) return;
+  await preview().catch((error) => showPreview({ note: error.message }));
 }
 
 function showPreview(answer) {
+  const body = proposal?.body;
   state.preview = answer?.times
-    ? { ...answer, changed: Object.keys({ ...proposal.setpoints, ...proposal.limits }), delayed: !proposal.at }
+    ? { ...answer, changed: Object.keys({ ...body.setpoints, ...body.limits }), delayed: !body.at }
     : null;
   [$("preview").hidden, $("entry").hidden] = [!answer, Boolean(answer)];
-  const notes = [
-    answer?.note,
-    state.preview && state.status.mode !== "control" && "This holds only in control.",
-  ];
-  $("outcome").replaceChildren(
-    ...(state.preview ? outcome(state.preview) : []),
-    ...notes.filter(Boolean).map((note) => element("p", { className: "warn" }, note)),
-  );
+  $("outcome").replaceChildren(...(state.preview ? timesToSpec(state.preview) : []), ...describe(answer ?? {}));
   showTrends();
 }
 
-function outcome({ start, specification, limits, changed }) {
+function timesToSpec({ start, specification, changed }) {
   const relative = (time) => `${time < start ? "−" : ""}${duration(Math.abs(time - start))}`;
   const rows = Object.entries(specification)
     .filter(([name, { reached, off }]) => changed.includes(name) || reached === null || off)
@@ -159,59 +102,60 @@ function outcome({ start, specification, limits, changed }) {
           : "throughout",
       duration(off),
     ]);
-  const met = limits.map(({ variable, kind, value, time }) => {
-    const limit = `${kind} limit, ${quantity(value, state.variables.get(variable))}`;
-    const when = `${duration(Math.abs(time - start))} ${time < start ? "before" : "after"} the change`;
-    // Moving as fast as allowed is normal in a change; running out of room is not.
-    return element(
-      "p",
-      { className: kind === "move" ? "" : "warn" },
-      `${variable} meets its ${limit}, ${when}.`,
-    );
-  });
-  return [
-    element("table", {}, ...table(["CV", "Time to spec", "Off spec"], rows, ["", "number", "number"])),
-    ...(met.length ? met : [element("p", {}, "No limit is met.")]),
-  ];
+  if (!rows.length) return [];
+  return [element("table", {}, ...table(["CV", "Time to spec", "Off spec"], rows, ["", "number", "number"]))];
 }
 
 function close() {
+  proposal?.asking.abort();
   proposal = null;
   say($("refusal"), "");
   showPreview(null);
   $("try").focus();
 }
 
-async function accept() {
-  const body = proposal;
-  if (!body) return;
-  proposal = null; // a second click must not make a second entry
-  try {
-    await change("POST", "schedule", body);
-    $("entry").reset();
-    showWhen();
-    close();
-  } catch (error) {
-    close();
-    say($("refusal"), error.message);
-  }
+function refuse({ message }) {
+  close();
+  say($("refusal"), message);
 }
 
-/** After a new cycle, so that an open preview starts from the present. */
-export async function refreshPreview() {
-  const body = proposal;
-  if (!body || previewedCycle === state.status.number || performance.now() < refreshAt) return;
-  const answer = await ask(body).catch((error) => (error.status === 422 ? { note: error.message } : null));
-  if (answer && body === proposal) showPreview(answer);
+function finish() {
+  resetForm();
+  close();
+}
+
+/** None for a grade as the controller file has it: an engineer chose those values, and nobody typed them. */
+function cautions({ setpoints, disturbances, limits, grade }, seen) {
+  if (grade) return [];
+  const [steps, pairs] = [{ ...setpoints, ...disturbances }, limits].map((each) => new Map(Object.entries(each)));
+  return [...new Set([...steps.keys(), ...pairs.keys()])].flatMap((name) => {
+    const [variable, from] = [state.variables.get(name), seen.settings[name]];
+    if (variable.kind === "dv") return stepCautions(variable, presentValue(variable), steps.get(name));
+    const [low, high] = pairs.get(name) ?? [from.low, from.high];
+    const setpoint = steps.get(name) ?? from.setpoint;
+    return [
+      ...(steps.has(name) ? stepCautions(variable, from.setpoint, setpoint) : []),
+      ...limitCautions(variable, from, { low, high, setpoint }),
+    ];
+  });
+}
+
+async function accept({ detail: clicks }) {
+  if (!proposal || clicks > 1) return; // Confirm may have come up under a double click on Preview
+  const { body, seen, asking } = proposal;
+  const warnings = cautions(body, seen);
+  if (warnings.length) {
+    const options = { seen, warnings, done: finish, refused: refuse };
+    return confirmAgain($("proposal").textContent, "POST", "schedule", body, options);
+  }
+  asking.abort();
+  proposal = null; // a second click must not make a second entry
+  await change("POST", "schedule", body, seen).then(finish, refuse);
 }
 
 export function showSchedule() {
   const { schedule, time } = state.status;
-  $("when").options[1].disabled = spedUp(); // the plant's clock is not the one on the wall
-  inputs.forEach((input, variable) => {
-    const { setpoint, used } = state.status[`${variable.kind}s`][variable.name];
-    input.placeholder = number(setpoint ?? used, variable);
-  });
+  showForm();
   const brief = schedule.map(({ id, setpoints, disturbances, limits }) => [id, setpoints, disturbances, limits]);
   fill($("pending"), brief, () => schedule.map(pendingItem));
   schedule.forEach((entry, i) => {
