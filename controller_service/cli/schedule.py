@@ -150,15 +150,14 @@ def _show_preview(preview: dict[str, Any]) -> None:
     terminal, rows = Terminal(), []
     for name, found in preview["specification"].items():
         reached = found["reached"]
-        text = (
-            "not reached"
-            if reached is None
-            else "throughout"
-            if reached == preview["times"][0]
-            else when(reached)
-        )
+        if reached is None:
+            text = "not reached, with or without it" if found.get("anyway") else "not reached"
+        else:
+            text = "throughout" if reached == preview["times"][0] else when(reached)
         rows.append((name, found["setpoint"], text, format_duration(found["off"])))
     terminal.table(["CV", "Setpoint", "On specification", "Off specification for"], rows)
+    for effect in preview.get("effects", []):  # an older service gives none
+        terminal.text(effect)
     for limit in preview["limits"]:
         terminal.text(
             f"{limit['variable']} meets its {limit['kind']} limit, {limit['value']:g}, {when(limit['time'])}."

@@ -73,6 +73,27 @@ def test_of_two_browsers_the_stale_one_is_refused(browser, column, page):
     assert column.service.settings()["reflux"]["high"] == 2.4
 
 
+def test_a_limit_and_a_switch_are_previewed_and_why_is_asked(column, page):
+    before = column.service.settings()
+    press(page, "#variables", "reflux")
+    set_limit(page, "High", "1.8")
+    press(page, "#confirm", "Preview")
+    expect(page.locator("#effects")).to_contain_text("reflux meets its high limit, 1.800 lb/min")
+    press(page, "#confirm", "Back")
+
+    press(page, "#faceplate", "Switch out")
+    expect(page.locator("#effects")).to_be_hidden()
+    with page.expect_request("**/preview") as asked:
+        press(page, "#confirm", "Preview")
+    expect(page.locator("#effects")).to_contain_text("No limit is met because of it.")
+    assert asked.value.post_data_json == {"switch": {"reflux": False}}
+    press(page, "#confirm", "Back")
+    assert column.service.settings() == before
+
+    press(page, "#faceplate", "Why?")
+    expect(page.locator("#why-text")).to_contain_text("reflux")
+
+
 def test_a_limit_that_pushes_or_lets_go_is_asked_about_again(column, page):
     press(page, "#variables", "top")
     set_limit(page, "High", "96")

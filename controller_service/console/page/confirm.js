@@ -77,6 +77,7 @@ async function attempt(method, path, body, { seen, done, refused }) {
   } else if (!refused?.(error)) {
     say($("confirm-refusal"), error.message);
     $("yes").hidden = true;
+    offerPreview(null);
     show();
   }
 }

@@ -36,7 +36,7 @@ export function describe({ times, start, effects = [], limits = [], note }) {
   return [
     ...effects.map((effect) => ["", effect]),
     ...met,
-    ["", times && !met.length && "It takes no variable to a limit."],
+    ["", times && !met.length && "No limit is met because of it."],
     ["warn", note],
     ["warn", times && state.status.mode !== "control" && "This holds only in control."],
   ]

@@ -8,6 +8,10 @@ import { weightOf } from "./model.js";
 import { proposeSetpoint } from "./schedule.js";
 import { look, ramping, rounded, setting } from "./seen.js";
 import { may, needing, recordOf } from "./state.js";
+import { openWhy } from "./why.js";
+
+const why = element("button", { type: "button" }, "Why?");
+$("faceplate").querySelector("form[method=dialog]").prepend(why);
 
 export function openFaceplate(variable) {
   const [{ name, kind }, seen] = [variable, look()];
@@ -18,6 +22,7 @@ export function openFaceplate(variable) {
   set($("faceplate-name"), name);
   set($("faceplate-about"), variable.description ? `${variable.description}. ${range}` : range);
   say($("faceplate-refusal"), "");
+  why.onclick = () => openWhy(variable);
 
   const refused = ({ status }) => {
     if (status === 409 && $("faceplate").open) openFaceplate(variable); // with the values that hold now

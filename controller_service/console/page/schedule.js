@@ -93,10 +93,10 @@ function timesToSpec({ start, specification, changed }) {
   const rows = Object.entries(specification)
     .filter(([name, { reached, off }]) => changed.includes(name) || reached === null || off)
     .sort(([one], [other]) => changed.includes(other) - changed.includes(one))
-    .map(([name, { reached, off }]) => [
+    .map(([name, { reached, off, anyway }]) => [
       name,
       reached === null
-        ? element("span", { className: "warn" }, "Not reached")
+        ? element("span", { className: anyway ? "quiet" : "warn" }, anyway ? "Off anyway" : "Not reached")
         : off || reached >= start
           ? relative(reached)
           : "throughout",
