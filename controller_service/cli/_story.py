@@ -6,7 +6,7 @@ import math
 import subprocess
 import sys
 from collections.abc import Awaitable, Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -31,7 +31,7 @@ from plant_simulators.registry import PLANTS, make_plant
 
 PERIOD = 0.5  # wall-clock seconds, unless a speed is given
 STATUS_CYCLES = 20
-WHY_AFTER = 6  # cycles after an event
+WHY_CYCLES = 6  # after an event it asks why so often, until there is something to tell
 
 
 def play(name: str, http: str, cycles: int | None, speed: float | None) -> None:
@@ -76,7 +76,8 @@ class Story:
         self._session = Session(
             Connection.model_validate({"url": service.url, "security": "none", "timeout": "60 s"})
         )
-        self._sample = 0
+        self._sample, self._curious = 0, False
+        self._config, self._engine = service.config, Engine(service.config)
 
     async def play(self, http: str, cycles: int | None) -> None:
         try:
@@ -98,9 +99,11 @@ class Story:
                 for name, cv in cycle.cvs.items()
             )
             self._say(f"    {cycle.mode} | {' | '.join(values)}")
-        if self._sample >= WHY_AFTER and script.events(self._sample - WHY_AFTER):
+        self._curious |= bool(script.events(self._sample))
+        if self._curious and self._sample % WHY_CYCLES == WHY_CYCLES - 1:
             for line in await asyncio.to_thread(self._why, latest):
                 self._say(line)
+                self._curious = False
         if self._sample == script.samples:
             self._say("The story is over. The plant runs on, and the page is yours to try.")
         self._sample += 1
@@ -108,23 +111,22 @@ class Story:
 
     def _why(self, latest: Latest) -> list[str]:
         """What the page's button would say about the MV that has farthest to go."""
-        cycle, config = latest.cycle, self._service.config
+        cycle, config = latest.cycle, self._config
         gaps = {
             name: abs(mv.target - mv.value) / config.mv[name].scale
             for name, mv in cycle.mvs.items()
             if mv.target is not None and mv.value is not None
         }
-        if not gaps:
-            return []
-        name = max(gaps, key=gaps.__getitem__)
-        try:
-            inquiry = Inquiry(
-                config, Engine(config), cycle, latest.problem, self._service.reader, latest.wall
-            )
-            text = inquiry.why(name).text
-        except (InputError, RunError) as error:
-            text = [str(error)]
-        return [f"Why is {name} there?", *(f"    {sentence}" for sentence in text)]
+        if gaps and config is self._service.config:  # a visitor may have reloaded
+            name = max(gaps, key=gaps.__getitem__)
+            with suppress(RunError):
+                inquiry = Inquiry(
+                    config, self._engine, cycle, latest.problem, self._service.reader, latest.wall
+                )
+                why = inquiry.why(name)
+                if why.easings or (why.causes and why.causes[0].variable and why.causes[0].effect):
+                    return [f"Why is {name} there?", *(f"    {sentence}" for sentence in why.text)]
+        return []
 
     async def _act(self) -> None:
         """What happens before the next sample is read."""

@@ -54,32 +54,35 @@ class Inquiry:
         if moment is None or cycle.mode == "off":
             return Why(words.without_a_plan())
 
-        target = moment.shown_target(name)
-        if (cycle.mvs | cycle.cvs)[name].status in ("out", "local") or (
-            name in config.mv and cycle.mvs[name].status == "dropped"
-        ):
-            return Why([words.not_controlled()], target)
+        status = (cycle.mvs | cycle.cvs)[name].status
+        if status in ("out", "local") or (status == "dropped" and name in config.mv):
+            return Why([words.not_controlled()], moment.shown_target(name))
+        return self._explain(moment, words, name)
+
+    def _explain(self, moment: Moment, words: Words, name: str) -> Why:
+        target, cvs = moment.shown_target(name), self.cycle.cvs
         holds, aim = find_holds(moment, name)
         quiet = last_quiet(moment, self._past, name) if self._past else None
-        text = list(words.position(target, holds, quiet.unsettled if quiet else False, moment.movers(name)))
-        if aim and not any(
-            hold.given_up for hold in holds if hold.variable == name
-        ):  # or else that is the aim
+        unsettled = quiet is not None and quiet.unsettled
+
+        text = list(words.position(target, holds, unsettled, moment.movers(name)))
+        if unsettled and (off_target := moment.farthest_off(name)):
+            text.append(words.correcting(off_target))
+        falls_short = any(hold.given_up for hold in holds if hold.variable == name)
+        if aim and not falls_short:  # or else its own limit or setpoint is the aim
             text.append(words.aim(aim))
+
         limits = [hold for hold in holds if hold.kind in ("low", "high") and hold.effect]
         easings = sorted(limits, key=lambda hold: not hold.allowed)[:2]
         text += map(words.easing, easings)
-        deciding = dict.fromkeys([name, *(hold.variable for hold in holds)])
-        text += words.on_estimates(
-            [
-                cv
-                for cv in deciding
-                if cv in cycle.cvs and cycle.cvs[cv].status in SIGNALS and cv not in moment.unseen
-            ]
-        )
+
+        deciding = {name, *(hold.variable for hold in holds)} - moment.unseen
+        if estimated := [cv for cv in cvs if cv in deciding and cvs[cv].status in SIGNALS]:
+            text.append(words.on_estimates(estimated))
+
         causes = []
         if quiet:
-            if quiet.planned and (quiet.moved or quiet.unsettled):
+            if quiet.planned and (quiet.moved or unsettled):
                 causes = find_causes(moment, quiet, name)
             text += words.since(quiet, target, causes)
         return Why(text, target, tuple(holds), aim, tuple(easings), tuple(causes))

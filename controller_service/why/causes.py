@@ -73,6 +73,8 @@ def find_causes(moment: Moment, quiet: Quiet, name: str) -> list[Cause]:
     rest = moved - (moment.targets[name] - target)
     if abs(rest) > least or (quiet.unsettled and not shares):
         others = [*_reloads(past), *_upsets(moment, past, leverage), *unproven]
+        if not others and abs(rest) > least:
+            others = [Cause("", "upset")]
         if len(others) == 1 and abs(rest) > least:
             others = [others[0]._replace(effect=rest)]
         shares += others

@@ -67,6 +67,16 @@ class Moment:
         free = [mv for mv, record in self.cycle.mvs.items() if record.status == "free" and acts[place[mv]]]
         return sorted(free, key=lambda mv: -abs(gains[place[mv]]))
 
+    def farthest_off(self, name: str) -> str | None:
+        """Of the CVs with setpoints that this MV acts on, the one farthest outside its tolerance."""
+        config, place, errors = self.config, self.edits.place, {}
+        for cv in config.setpoint_cvs:
+            estimate, target = self.cycle.cvs[cv].estimate, self.cycle.cvs[cv].target
+            acts = name in config.mv and self.dynamics.acts[place[cv], place[name]]
+            if acts and self.controls(cv) and estimate is not None and target is not None:
+                errors[cv] = abs(estimate - target) / config.cv[cv].band
+        return max((cv for cv in errors if errors[cv] > 1), key=errors.__getitem__, default=None)
+
     def as_if_seen(self, demands: Demands, name: str) -> Demands:
         """With the operator's own demands on a CV that cannot be seen, and costs moving its MVs again."""
         record, edits = self.cycle.cvs[name], self.edits

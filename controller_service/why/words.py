@@ -119,9 +119,18 @@ class Words:
             sentence += f", where {hold.next_limit[0]} meets its {hold.next_limit[1]} limit"
         return f"{sentence}." if hold.allowed else f"{sentence}; but the controller file does not allow that."
 
-    def on_estimates(self, names: Sequence[str]) -> Iterator[str]:
-        for name in names[:MOST_NAMED]:
-            yield f"{name} {SIGNALS[self._cycle.cvs[name].status]}, so the controller goes by its estimate."
+    def correcting(self, cv: str) -> str:
+        record = self._cycle.cvs[cv]
+        error = (record.estimate or 0.0) - (record.target or 0.0)
+        side = "above" if error > 0 else "below"
+        return f"On the way it helps to correct {cv}, which is {self.amount(cv, error)} {side} its target."
+
+    def on_estimates(self, names: Sequence[str]) -> str:
+        if len(names) > 1:
+            return f"{listed(names)} are not being read, so the controller goes by their estimates."
+        return (
+            f"{names[0]} {SIGNALS[self._cycle.cvs[names[0]].status]}, so the controller goes by its estimate."
+        )
 
     def since(self, quiet: Quiet, target: float, causes: list[Cause]) -> Iterator[str]:
         name, past = self._name, quiet.past
@@ -189,6 +198,8 @@ class Words:
         name, old, new = cause.variable, cause.old, cause.new
         if cause.kind == "others":
             return f"{new} smaller changes came together"
+        if cause.kind == "upset" and not name:
+            return "The readings have wandered, from noise or a slow unmeasured drift"
         if cause.kind == "reload":
             return f"The controller file was reloaded ({new})" if new else "The controller file was reloaded"
         if isinstance(old, str) or isinstance(new, str):
