@@ -1,4 +1,4 @@
-"""Do open pages and previews hold up the cycle? PM6 at a period of 1 s, alone and then under load.
+"""Do open pages, their questions and previews hold up the cycle? PM6 at a period of 1 s, alone and then under load.
 
 One page is real Chromium. The others send the page's requests at the page's rate, since twenty browsers on the
 service's own machine would measure that machine.
@@ -6,6 +6,7 @@ service's own machine would measure that machine.
 
 import argparse
 import asyncio
+import itertools
 import os
 import secrets
 import shutil
@@ -29,6 +30,7 @@ FILE = Path(plant_simulators.__file__).parent / "examples" / "pm6" / "controller
 TRENDED = ["basis_weight", "thick_stock", "ash", "filler", "tray_consistency", "retention_aid"]
 SPEED = 30
 PAUSE = 0.7  # seconds between a page's questions
+WHY_PAUSE = 10.0  # all pages share one address here, and so its allowance of questions
 
 
 @contextmanager
@@ -78,6 +80,19 @@ async def previews(api, seconds):
             seconds.append(time.monotonic() - began)
 
 
+async def asking_why(api, name, seconds):
+    """Far more often than an operator would, and now and then about a past moment."""
+    for count in itertools.count():
+        query, began = {"name": name}, time.monotonic()
+        if count % 5 == 4:
+            query["at"] = time.time() - 10
+        answer = await api.get("why", params=query)
+        if answer.status_code != 429:
+            answer.raise_for_status()
+            seconds.append(time.monotonic() - began)
+        await asyncio.sleep(WHY_PAUSE)
+
+
 async def counters(api, link):
     families = text_string_to_metric_families((await api.get(f"{link}metrics")).text)
     return {
@@ -118,10 +133,15 @@ async def run(link, token, pages, seconds):
             sys.exit("The controller did not take control.")
         alone, _ = await measure("Alone", api, link, seconds / 3, [])
         load = [real_page(link, chromium) if chromium and i == 0 else page(api) for i in range(pages)]
-        title = f"With {pages} pages ({int(bool(chromium))} in Chromium) and previews"
+        whys = []
+        load += [asking_why(api, TRENDED[i % len(TRENDED)], whys) for i in range(pages)]
+        title = f"With {pages} pages ({int(bool(chromium))} in Chromium) that ask why, and previews"
         loaded, lost = await measure(title, api, link, seconds, [*load, previews(api, waits)])
     print(f"A cycle takes {loaded / alone:.2f} times as long under load.")
     print(f"{len(waits)} previews of a grade change; the median took {statistics.median(waits):.2f} s.")
+    print(
+        f"{len(whys)} answers to why; the median took {statistics.median(whys):.2f} s, the slowest {max(whys):.2f} s."
+    )
     return lost
 
 

@@ -119,12 +119,13 @@ class Story:
         }
         if gaps and config is self._service.config:  # a visitor may have reloaded
             name = max(gaps, key=gaps.__getitem__)
+            large = config.mv[name].scale / 50
             with suppress(RunError):
                 inquiry = Inquiry(
                     config, self._engine, cycle, latest.problem, self._service.reader, latest.wall
                 )
                 why = inquiry.why(name)
-                if why.easings or (why.causes and why.causes[0].variable and why.causes[0].effect):
+                if why.easings or any(each.variable and abs(each.effect or 0) > large for each in why.causes):
                     return [f"Why is {name} there?", *(f"    {sentence}" for sentence in why.text)]
         return []
 

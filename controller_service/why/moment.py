@@ -68,13 +68,13 @@ class Moment:
         return sorted(free, key=lambda mv: -abs(gains[place[mv]]))
 
     def farthest_off(self, name: str) -> str | None:
-        """Of the CVs with setpoints that this MV acts on, the one farthest outside its tolerance."""
+        """Of the CVs with setpoints that this MV acts on, the one farthest outside its tolerance now."""
         config, place, errors = self.config, self.edits.place, {}
         for cv in config.setpoint_cvs:
-            estimate, target = self.cycle.cvs[cv].estimate, self.cycle.cvs[cv].target
+            record, band = self.cycle.cvs[cv], config.cv[cv].band
             acts = name in config.mv and self.dynamics.acts[place[cv], place[name]]
-            if acts and self.controls(cv) and estimate is not None and target is not None:
-                errors[cv] = abs(estimate - target) / config.cv[cv].band
+            if acts and self.controls(cv) and record.estimate is not None and record.setpoint is not None:
+                errors[cv] = abs(record.estimate - record.setpoint) / band
         return max((cv for cv in errors if errors[cv] > 1), key=errors.__getitem__, default=None)
 
     def as_if_seen(self, demands: Demands, name: str) -> Demands:

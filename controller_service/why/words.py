@@ -121,9 +121,9 @@ class Words:
 
     def correcting(self, cv: str) -> str:
         record = self._cycle.cvs[cv]
-        error = (record.estimate or 0.0) - (record.target or 0.0)
+        error = (record.estimate or 0.0) - (record.setpoint or 0.0)
         side = "above" if error > 0 else "below"
-        return f"On the way it helps to correct {cv}, which is {self.amount(cv, error)} {side} its target."
+        return f"On the way it helps to correct {cv}, which is {self.amount(cv, error)} {side} its setpoint."
 
     def on_estimates(self, names: Sequence[str]) -> str:
         if len(names) > 1:
