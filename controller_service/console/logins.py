@@ -26,6 +26,7 @@ from controller_service.console.users import (
     stamp,
 )
 from controller_service.errors import InputError, RunError
+from controller_service.service.audit import SERVICE
 from controller_service.service.logs import log
 
 IDLE = 12 * 3600  # seconds without a request after which a login ends
@@ -83,7 +84,7 @@ class Logins:
             users, seen = self.users(), self._stamp
             if seen != audited:
                 with suppress(InputError, RunError):  # a failing disk is a condition already
-                    if await asyncio.to_thread(audit_other_edits, self._folder, users, seen):
+                    if await asyncio.to_thread(audit_other_edits, self._folder, SERVICE, users, seen):
                         audited = seen
             await asyncio.sleep(WATCH)
 

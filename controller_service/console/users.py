@@ -19,7 +19,6 @@ from controller_service.config.files import explain, read_text
 from controller_service.config.values import Table
 from controller_service.console import user_audit
 from controller_service.errors import InputError, RunError
-from controller_service.service.audit import SERVICE
 from controller_service.store import Change
 from controller_service.store.access import add_lines, audited_roles
 
@@ -150,7 +149,7 @@ def edit_users(folder: Path) -> Iterator[Users]:
         raise RunError(f"The change is in force, but it is not in the audit trail. {failure}")
 
 
-def audit_other_edits(folder: Path, users: Users, since: tuple[int, ...]) -> bool:
+def audit_other_edits(folder: Path, who: str, users: Users, since: tuple[int, ...]) -> bool:
     """Add to the trail what it does not know of `users`, which were read when the file had this stamp.
 
     False if they are being changed, for then the trail may be ahead of them.
@@ -158,7 +157,7 @@ def audit_other_edits(folder: Path, users: Users, since: tuple[int, ...]) -> boo
     audited = audited_roles(folder)
     if os.path.lexists(folder / DRAFT) or stamp(folder) != since:
         return False
-    if changes := user_audit.of_roles(SERVICE, audited, _roles(users), f"Found so in {FILE}."):
+    if changes := user_audit.of_roles(who, audited, _roles(users), f"Found so in {FILE}."):
         add_lines(folder, changes)
     return True
 
