@@ -23,18 +23,16 @@ def command(
     ] = None,
 ) -> None:
     """Run recorded readings through the controller again, and report any difference."""
-    from rich.console import Console
-
-    from controller_service.replay import Replay
+    from controller_service.cli._terminal import progress
+    from controller_service.replay import TICKS, Replay
     from controller_service.store import Reader, find_folder
 
     replay = Replay(file, Reader(find_folder(file, data)), *period(start, end))
-    terminal = Console(stderr=True)
-    with terminal.status("Replaying"):
+    with progress("Replaying", TICKS) as tick:
         if csv:
-            write_rows(csv, replay.rows())
+            write_rows(csv, replay.rows(tick))
         else:
-            deque(replay.cycles(), maxlen=0)
+            deque(replay.cycles(tick), maxlen=0)
     print(replay.summary())
     if replay.unexplained:
         raise RunError(

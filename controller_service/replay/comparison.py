@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 from controller_service.config import Config, load_config
@@ -14,6 +14,7 @@ from controller_service.store.rows import digest
 from controller_service.supervision.record import Cycle
 
 SAME = 1e-6  # of an MV's span; solvers round differently on another machine
+TICKS = 1000
 
 
 class Replay:
@@ -40,25 +41,31 @@ class Replay:
     def skipped(self) -> int:
         return self._playback.skipped
 
-    def cycles(self) -> Iterator[tuple[Step, Cycle]]:
+    def cycles(self, tick: Callable[[], None] = lambda: None) -> Iterator[tuple[Step, Cycle]]:
+        """`tick` is called as the period goes by, up to TICKS times."""
+        first, last = self._reader.span() or (0.0, 0.0)
+        first, last, ticks = max(first, self._start), min(last, self._end), 0
         for run, step, cycle, _ in self._playback.play(self._start, self._end):
             if step.wall >= self._start:
                 self._runs.add(run)
                 self._reloads += sum(name == "reload" for name, _ in step.commands)
                 if self._differs(step, cycle) and self._same_file:
                     self.unexplained += 1
+                while ticks < TICKS and step.wall >= first + (last - first) * ticks / TICKS:
+                    ticks += 1
+                    tick()
                 yield step, cycle
         if not self.compared:
             raise self._reader.nothing_found()
 
-    def rows(self) -> Iterator[Sequence[object]]:
+    def rows(self, tick: Callable[[], None]) -> Iterator[Sequence[object]]:
         pairs = [
             text(f"{name}.{which}")
             for name in ("mode", *self._config.mv)
             for which in ("recorded", "replayed")
         ]
         yield ["time", "plant_time_s", *pairs]
-        for step, cycle in self.cycles():
+        for step, cycle in self.cycles(tick):
             moves = [
                 value for name, mv in cycle.mvs.items() for value in (step.planned.get(name), mv.planned)
             ]

@@ -6,7 +6,7 @@ import pytest
 from typer.testing import CliRunner
 
 from controller_service import Controller
-from controller_service.cli import app
+from controller_service.cli import _terminal, app
 from controller_service.errors import InputError, RunError
 from controller_service.replay import Replay, cycle_at
 from controller_service.service import journal
@@ -81,6 +81,14 @@ def test_another_tuning_is_compared(recording, tmp_path):
         if cycle.writes:
             assert float(row["thick_stock.recorded"]) == pytest.approx(cycle.writes["thick_stock"])
             assert abs(float(row["thick_stock.replayed"]) - cycle.mvs["thick_stock"].value) < 0.2001
+
+
+def test_progress_goes_to_standard_error_alone(recording, tmp_path, monkeypatch):
+    monkeypatch.setattr(_terminal, "_LOG_EVERY", -1)
+    done = CliRunner().invoke(app, ["replay", str(recording.file), "--csv", str(tmp_path / "moves.csv")])
+    percents = [int(line.split()[1]) for line in done.stderr.splitlines()]
+    assert percents == sorted(percents) and set(percents) == set(range(101))
+    assert "%" not in done.stdout + (tmp_path / "moves.csv").read_text(encoding="utf-8")
 
 
 def test_a_difference_with_the_same_file_is_a_failure(recording, monkeypatch):
