@@ -3,7 +3,11 @@ VENV := .venv
 BIN := $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: demo test lint bench
+# Not here: measured_records and tennessee_eastman, which need downloads, and papers, which redraws the manual's plots.
+LONG ?= speed replay jitter console why untuned blind diagnosis calibration identification \
+	failovers reloads flood fleet kills ordeal soak
+
+.PHONY: demo test lint bench long
 
 demo: $(VENV)/.run
 	$(BIN)/plantmpc demo $(ARGS)
@@ -19,6 +23,12 @@ lint: $(VENV)/.dev
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.speed $(ARGS)
+
+# One at a time, since several are timed. A run that fails does not keep the rest from running.
+long: $(VENV)/.dev $(VENV)/.bench
+	@failed=; for name in $(LONG); do \
+		echo "== $$name"; $(BIN)/python -m benchmarks.$$name || failed="$$failed $$name"; \
+	done; test -z "$$failed" || { echo "Failed:$$failed"; exit 1; }
 
 $(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv $(VENV)
