@@ -141,7 +141,7 @@ class Observer:
                 f"model: cannot be computed where the plant is now ({error}), so nothing was changed; "
                 "check its equations and numbers"
             ) from None
-        notes, alone = [], self._rest(given.now.inputs) or self._nothing.expected
+        notes, alone = [], self._rest(given.now.u + given.now.d) or self._nothing.expected
         estimates = zip(wanted, reached, alone, self._spans, strict=True)
         for (name, cv), (old, new, modelled, span) in zip(self._config.cv.items(), estimates, strict=True):
             if abs(new - old) > span / 200:

@@ -109,7 +109,7 @@ class _Slopes:
         if self._size:
             jacobian = system.model.step_jacobian(system.point(s, acting))[1]
             B[system.x] = self._by_q(jacobian, acting - self._acted)
-            B[system.past] = np.vstack((self._of_outputs(s, before), B[system.past]))[system.sources]
+            B[system.past] = np.vstack((self._of_outputs(s, before), B[system.past]))[system.lines.sources]
             self._acted, self._sensed = acting, system.measure(s, before)[0]
         return np.asarray(B[system.uncertain])
 
@@ -118,7 +118,7 @@ class _Slopes:
         if not self._size:
             return np.zeros((ny, 0))
         self._change, self._read = inputs - self._read, inputs
-        D = system.sensors[:, :ny] @ self._of_outputs(s, inputs)
+        D = system.lines.sensors[:, :ny] @ self._of_outputs(s, inputs)
         D[:, -ny:] = np.diag(self._sensed - expected)
         return np.asarray(D)
 

@@ -14,7 +14,6 @@ def spell_out(config: Config, dynamics: Dynamics) -> tuple[PlanDefaults, FilterD
         planning, filtering = version_1.planning(config, dynamics), version_1.filtering(config, dynamics)
     else:
         planning, filtering = version_2.defaults(config, dynamics)
-    every_cv = config.version > 1 and not runs_away(
-        config, dynamics
-    )  # a slower filter does not make that safer
+    # A slower filter does not make a plant that runs away any safer.
+    every_cv = config.version > 1 and not runs_away(config, dynamics)
     return planning, quickest_filter(config, dynamics, planning, filtering, every_cv)

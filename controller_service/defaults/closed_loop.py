@@ -45,22 +45,24 @@ class ClosedLoop:
     ) -> None:
         """`system` is built on the model's tangent."""
         self._dynamics, self._system, tangent = dynamics, system, dynamics.tangent
-        at, cvs, spans = tangent.layout, config.cv.values(), dynamics.scales.y[:, None]
+        layout, cvs, spans = tangent.layout, config.cv.values(), dynamics.scales.y[:, None]
         self.tracked = np.array([cv.setpoint is not None for cv in cvs])
-        self._inputs = tangent.nominal[at.nx :]
-        self._start = np.r_[tangent.nominal[at.x], np.zeros(system.size - at.nx), tangent.nominal[at.u]]
+        self._inputs = tangent.nominal[layout.nx :]
+        self._start = np.r_[
+            tangent.nominal[layout.x], np.zeros(system.size - layout.nx), tangent.nominal[layout.u]
+        ]
         self._planner = Planner(_without_economics(config), tangent, dynamics, planning._replace(buffers={}))
         self._demands = self._unlimited(config)
 
         # The state w stacks the filter's and the last MVs, each over its size.
-        lines = np.full(at.nx - tangent.nx_undelayed, dynamics.scales.u.min())
+        lines = np.full(layout.nx - tangent.nx_undelayed, dynamics.scales.u.min())
         sensors = np.full(system.size - system.b.stop, spans.min())
         sizes = np.r_[dynamics.scales.x, lines, 100 * system.disturbances.drift, sensors, dynamics.scales.u]
         base = self._cycle(self._start)
         slopes = (
             np.array([self._cycle(self._start + PROBE * step) - base for step in np.diag(sizes)]).T / PROBE
         )
-        self._A, self._C = slopes[: -at.ny] / sizes[:, None], slopes[-at.ny :] / spans
+        self._A, self._C = slopes[: -layout.ny] / sizes[:, None], slopes[-layout.ny :] / spans
         self._sizes = sizes = sizes[system.uncertain]
         s = self._start[: system.size]
         self._F = system.step(s, self._inputs, self._inputs)[1] * sizes / sizes[:, None]
@@ -74,9 +76,9 @@ class ClosedLoop:
             np.r_[np.geomspace(0.02 / self._planner.tuning.samples, np.pi, 160), resonances]
         )
         z = np.exp(1j * self._omega)[:, None, None]
-        last_mvs = np.eye(len(self._A))[-at.nu :]
+        last_mvs = np.eye(len(self._A))[-layout.nu :]
         both = _frequency_response(self._A, self._A[:, system.uncertain], np.vstack((self._C, last_mvs)), z)
-        self._Y, self._U = both[:, : at.ny], z * both[:, at.ny :]
+        self._Y, self._U = both[:, : layout.ny], z * both[:, layout.ny :]
         self._O = _frequency_response(self._F, self._F, self._H, z)
 
         F, G, delays = (
@@ -84,7 +86,7 @@ class ClosedLoop:
             dense(tangent.G),
             np.array([[config.samples(cv.delay)] for cv in cvs]),
         )
-        plant = _frequency_response(F[:, at.x], F[:, at.u], G[:, at.x], z) + G[:, at.u] / z
+        plant = _frequency_response(F[:, layout.x], F[:, layout.u], G[:, layout.x], z) + G[:, layout.u] / z
         plant *= z**-delays * dynamics.scales.u / spans
         dead_times = dynamics.dead_times + delays + 0.5
         self._errors = [plant * (k * z ** (-(k - 1) * dead_times) - 1) for k in MODEL_ERRORS]

@@ -53,13 +53,8 @@ class _Search:
     def __init__(
         self, config: Config, dynamics: Dynamics, loop: ClosedLoop, first: FilterDefaults, free: Array
     ) -> None:
-        self._config, self._dynamics, self._loop, self._first, self._free = (
-            config,
-            dynamics,
-            loop,
-            first,
-            free,
-        )
+        self._config, self._dynamics, self._loop = config, dynamics, loop
+        self._first, self._free = first, free
 
     def scaled(self, factors: Array) -> FilterDefaults:
         return self._first._replace(wander=self._first.wander * np.where(self._free, factors, 1))

@@ -17,12 +17,13 @@ WANDER = 0.01  # of a CV's span within one filter time: 0.3 % per sample where d
 def planning(config: Config, dynamics: Dynamics) -> PlanDefaults:
     dead = int(dynamics.effective_dead_times.max())
     settles = min(dead + 3 * dynamics.slowest_lag, 200)
-    ramps = max(60, 6 * dead) * dynamics.persistent.any()
+    ramps = max(60, 6 * dead) if dynamics.persistent.any() else 0
     window = dynamics.window if dynamics.unstable else max(dynamics.window, 3 * dead)
     gains = np.abs(dynamics.step_responses(window, delayed=False)[:, :, : len(config.mv)]).max(axis=0)
     # Stabilising a plant takes quick feedback already, which leaves less room for an error in its dead time.
     weights = (10 if dynamics.unstable else 2) * strength(config, gains) ** 2
-    return PlanDefaults(max(40, settles, 2 * dead, ramps), False, weights, {})
+    horizon = max(40, settles, 2 * dead, ramps)
+    return PlanDefaults(horizon, open_ended=False, move_weights=weights, buffers={})
 
 
 def strength(config: Config, gains: Array) -> Array:
@@ -52,21 +53,22 @@ def filtering(config: Config, dynamics: Dynamics) -> FilterDefaults:
 
 def candidates(config: Config, dynamics: Dynamics) -> list[Cause]:
     """A bias on a CV suits stable modes only: beside the others it is unseen, or found very slowly."""
-    core = dynamics.steady.model
-    at, mvs, cvs, causes = core.layout, list(config.mv), list(config.cv), []
+    undelayed = dynamics.steady.model
+    layout, mvs, cvs, causes = undelayed.layout, list(config.mv), list(config.cv), []
     if dynamics.unstable:
-        late = dynamics.step_responses(5 * dynamics.window, delayed=False)[-1, :, : at.nu]
+        late = dynamics.step_responses(5 * dynamics.window, delayed=False)[-1, :, : layout.nu]
         count = int((np.abs(dynamics.poles) > 2 - STABLE).sum())
         drivers = np.argsort(-np.abs(late).max(axis=0), kind="stable")[:count]
-        causes += [named_cause(config, core, mvs[i]) for i in drivers]
+        causes += [named_cause(config, undelayed, mvs[i]) for i in drivers]
     taken: set[int] = set()
     for push in dynamics.steady.slow:
-        steps = np.zeros((len(core.nominal), 1))
-        effect = np.abs(core.step_response(at.nu + 3, steps, push[:, None])[0][-1, :, 0])
+        steps = np.zeros((len(undelayed.nominal), 1))
+        effect = np.abs(undelayed.step_response(layout.nu + 3, steps, push[:, None])[-1, :, 0])
         row = int(np.argmax(effect / dynamics.scales.y))
         if effect[row] > 0 and (row not in taken or len(taken) < len(dynamics.steady.leaks)):
-            name = cvs[row] + "'" * sum(cause.name.rstrip("'") == cvs[row] for cause in causes)
-            state = push / effect[row] * (at.nu + 3)
-            causes.append(Cause(name, "imbalance", steps[:, 0], state, np.zeros(at.ny)))
+            namesakes = sum(cause.name.rstrip("'") == cvs[row] for cause in causes)
+            name = cvs[row] + "'" * namesakes  # level, level', level''
+            state = push / effect[row] * (layout.nu + 3)
+            causes.append(Cause(name, "imbalance", steps[:, 0], state, np.zeros(layout.ny)))
             taken.add(row)
-    return causes + [named_cause(config, core, name) for name in cvs]
+    return causes + [named_cause(config, undelayed, name) for name in cvs]

@@ -52,7 +52,8 @@ def defaults(config: Config, dynamics: Dynamics) -> tuple[PlanDefaults, FilterDe
     # The tail assumes MVs that rest at their target. While a very slow lag works itself out they would not, and the
     # plan would accept errors now for the sake of a smaller tail.
     slowest = _slowest_time(config, dynamics)
-    planning = PlanDefaults(_horizon(config, dynamics, paces, slowest), slowest > VERY_SLOW, weights, buffers)
+    horizon = _horizon(config, dynamics, paces, slowest)
+    planning = PlanDefaults(horizon, open_ended=slowest > VERY_SLOW, move_weights=weights, buffers=buffers)
 
     ranged = np.array([cv.setpoint is None for cv in config.cv.values()]) & ~dynamics.integrating
     return planning, FilterDefaults(
@@ -68,12 +69,13 @@ def defaults(config: Config, dynamics: Dynamics) -> tuple[PlanDefaults, FilterDe
 def _buffers(config: Config, dynamics: Dynamics) -> dict[int, float]:
     """The levels that have a range and no setpoint, and the samples in which each returns to its middle."""
     gains, ramps = dynamics.steady_gains, dynamics.integrating
-    return {
-        i: 0.5 / (PULL * rate)
-        for i, cv in enumerate(config.cv.values())
-        if ramps[i] and cv.setpoint is None and not cv.cost and all(map(math.isfinite, cv.limits))
-        if (rate := float(np.abs(gains[i, : len(config.mv)]).max()))
-    }
+    buffers = {}
+    for i, cv in enumerate(config.cv.values()):
+        ranged = cv.setpoint is None and all(math.isfinite(limit) for limit in cv.limits)
+        rate = float(np.abs(gains[i, : len(config.mv)]).max())
+        if ramps[i] and ranged and rate and not cv.cost:
+            buffers[i] = 0.5 / (PULL * rate)
+    return buffers
 
 
 def _paces(dynamics: Dynamics, reaction: Reaction, noise: Array, buffers: dict[int, float]) -> Array:
@@ -103,35 +105,36 @@ def _slowest_time(config: Config, dynamics: Dynamics) -> float:
 
 def _horizon(config: Config, dynamics: Dynamics, paces: Array, slowest: float) -> float:
     usual = version_1.planning(config, dynamics).horizon
-    wanted = max(
-        dynamics.effective_dead_times.max() + 3 * slowest, 6 * paces.max() * dynamics.persistent.any()
-    )
+    wanted = dynamics.effective_dead_times.max() + 3 * slowest
+    if dynamics.persistent.any():
+        wanted = max(wanted, 6 * paces.max())
     # Equations are predicted anew in every cycle, so for them a long horizon costs far more.
     entries = MOST_ENTRIES / (100 if isinstance(config.model, PythonModel) else 1)
-    return max(usual, min(float(wanted), entries / (20 * len(config.mv) * (len(config.mv) + len(config.cv)))))
+    entries_per_sample = 20 * len(config.mv) * (len(config.mv) + len(config.cv))  # with 20 blocks
+    return max(usual, min(float(wanted), entries / entries_per_sample))
 
 
 def _loads(config: Config, dynamics: Dynamics, reaction: Reaction) -> list[Cause]:
     """An unmeasured load enters where an MV does. Each CV's main MV comes first, then its next."""
-    core, mvs, cvs = dynamics.steady.model, list(config.mv), list(config.cv)
-    at, steady = core.layout, dynamics.steady
+    undelayed, mvs, cvs = dynamics.steady.model, list(config.mv), list(config.cv)
+    layout, steady = undelayed.layout, dynamics.steady
     # Through a response that comes back, no load could explain a lasting error.
     gains, ramps = dynamics.steady_gains, dynamics.integrating
     peaks = np.abs(dynamics.step_responses(dynamics.window, delayed=False)).max(axis=0)
     lasts = dynamics.reaches & (ramps[:, None] | (np.abs(gains) > LASTING * peaks))
     order = [(i, j) for place in reaction.mvs.T[:3] for i, j in enumerate(place.tolist()) if lasts[i, j]]
     if isinstance(config.model, PythonModel):
-        return [named_cause(config, core, mvs[j]) for j in dict.fromkeys(j for _, j in order)]
+        return [named_cause(config, undelayed, mvs[j]) for j in dict.fromkeys(j for _, j in order)]
 
     # The load acts only on the states behind its CV. In a transfer matrix that is one response, so the filter is small.
-    B, C, D = dense(core.F[:, at.u]), dense(steady.C), dense(core.G[:, at.u])
-    blocks = np.zeros(at.nx, dtype=int)
+    B, C, D = dense(undelayed.F[:, layout.u]), dense(steady.C), dense(undelayed.G[:, layout.u])
+    blocks = np.zeros(layout.nx, dtype=int)
     for number, block in enumerate(steady.blocks):
         blocks[block] = number
-    loads, point = [], np.zeros(len(core.nominal))
+    loads, point = [], np.zeros(len(undelayed.nominal))
     for i, j in order:
         behind = np.isin(blocks, blocks[C[i] != 0])
-        shows = C[:, behind].any(axis=1) | (np.arange(at.ny) == i)
+        shows = C[:, behind].any(axis=1) | (np.arange(layout.ny) == i)
         state, output = B[:, j] * behind, D[:, j] * shows
         if shows.sum() == 1:
             # It is measured by what it does to the CV in the end; to a level, in each sample.
@@ -139,9 +142,9 @@ def _loads(config: Config, dynamics: Dynamics, reaction: Reaction) -> list[Cause
             loads.append(Cause(cvs[i], "load", point, state / gain, output / gain, cv=i))
         else:
             loads.append(Cause(mvs[j], "bias", point, state, output))
-    pushed = np.count_nonzero(np.any([load.state for load in loads[: at.ny]], axis=0))
+    pushed = np.count_nonzero(np.any([load.state for load in loads[: layout.ny]], axis=0))
     delays = sum(math.ceil(config.samples(cv.delay)) for cv in config.cv.values())
-    return loads if pushed + 2 * at.ny + delays <= MAX_UNCERTAIN else []
+    return loads if pushed + 2 * layout.ny + delays <= MAX_UNCERTAIN else []
 
 
 def _correlation(config: Config, gains: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The Kalman filter and the schemes that remove offset."""
+"""The Kalman filter and the schemes that remove offset. Equations are numbered as in docs/methods.md."""
 
 from controller_service.config import Config
 from controller_service.estimation.disturbances import FilterDefaults

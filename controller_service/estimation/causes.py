@@ -12,7 +12,7 @@ from controller_service.models.model import Array, Model
 
 
 class Cause(NamedTuple):
-    """One column of `Biases`, on the model without dead times."""
+    """One b of equation 5: a column of `Biases`, on the model without dead times."""
 
     name: str
     kind: str  # "bias", "parameter", "imbalance" or "load"
@@ -25,20 +25,20 @@ class Cause(NamedTuple):
 
 
 def named_cause(
-    config: Config, core: Model, name: str, kind: str = "bias", table: Drifting | None = None
+    config: Config, undelayed: Model, name: str, kind: str = "bias", table: Drifting | None = None
 ) -> Cause:
     """A bias on a CV, an MV or a DV, or a parameter."""
-    at, table = core.layout, table or Drifting()
-    point, output, base = np.zeros(len(core.nominal)), np.zeros(at.ny), 0.0
+    layout, table = undelayed.layout, table or Drifting()
+    point, output, base = np.zeros(len(undelayed.nominal)), np.zeros(layout.ny), 0.0
     if kind == "parameter" and isinstance(config.model, PythonModel):
-        point[at.p][list(config.model.parameters).index(name)] = 1
+        point[layout.p][list(config.model.parameters).index(name)] = 1
         base = config.model.parameters[name]
     elif name in config.cv:
         output[list(config.cv).index(name)] = 1
     else:
-        point[at.nx + [*config.mv, *config.dv].index(name)] = 1
+        point[layout.nx + [*config.mv, *config.dv].index(name)] = 1
     if not table.limits[0] <= base <= table.limits[1]:
         raise InputError(
             f"estimator.{kind}.{name}.limits: must include its first value, {base:g}; widen them"
         )
-    return Cause(name, kind, point, np.zeros(at.nx), output, table, base)
+    return Cause(name, kind, point, np.zeros(layout.nx), output, table, base)

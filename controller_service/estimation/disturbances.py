@@ -28,8 +28,8 @@ class Disturbances:
     """Biases and process noise, for the states of the model without dead times."""
 
     def __init__(self, config: Config, dynamics: Dynamics, defaults: FilterDefaults) -> None:
-        self._config, self._dynamics, self._core = config, dynamics, dynamics.steady.model
-        self._defaults = defaults
+        self._config, self._dynamics, self._defaults = config, dynamics, defaults
+        self._undelayed = dynamics.steady.model
         _check_modes(dynamics)
 
         augmented = config.estimator.method == "augmented"
@@ -38,44 +38,42 @@ class Disturbances:
             cause.name if cause.kind == "parameter" else f"{cause.name} {cause.kind}" for cause in causes
         ]
         self.base = np.array([cause.base for cause in causes])
-        self.biases = self._stack(causes)
-        drifts, owners = self._default_drifts()
-        given = [
-            cause.table.drift or config.estimator.drift.get(name)
-            for cause, name in zip(causes, self.names, strict=True)
-        ]
-        self.drift = np.array([own or default for own, default in zip(given, drifts, strict=True)])
-        # The CVs whose `wander` sets a drift.
-        self.adjustable = np.isin(np.arange(len(config.cv)), owners[[not own for own in given]])
+        biases = self._stack(causes)
+
+        # A drift is the standard deviation of a cause's change in one sample.
+        self.drift, deciding_cvs = self._default_drifts(biases)
+        self.adjustable = np.zeros(len(config.cv), dtype=bool)  # the CVs whose `wander` sets a drift
+        for i, (cause, name) in enumerate(zip(causes, self.names, strict=True)):
+            if given := cause.table.drift or config.estimator.drift.get(name):
+                self.drift[i] = given
+            else:
+                self.adjustable[deciding_cvs[i]] = True
         self.correlation = np.eye(len(causes))
-        loads = {i: cause.cv for i, cause in enumerate(causes) if cause.cv is not None}
-        self.correlation[np.ix_([*loads], [*loads])] = defaults.correlation[
-            np.ix_([*loads.values()], [*loads.values()])
-        ]
+        loads = [i for i, cause in enumerate(causes) if cause.cv is not None]
+        loaded_cvs = [cause.cv for cause in causes if cause.cv is not None]
+        self.correlation[np.ix_(loads, loads)] = defaults.correlation[np.ix_(loaded_cvs, loaded_cvs)]
         sizes = [
             cause.table.uncertainty or 30 * drift for cause, drift in zip(causes, self.drift, strict=True)
         ]
-        self.biases = self.biases._replace(size=np.array(sizes))
+        self.biases = biases._replace(size=np.array(sizes))
         # What a cause pushes also wanders by itself, or the estimate of the cause would overshoot.
-        self.kicks = self.biases.state * self.drift * defaults.times[owners] * defaults.damping
+        self.kicks = biases.state * self.drift * defaults.times[deciding_cvs] * defaults.damping
 
-        # Noise on the states of a stable linear model adds nothing that its biases lack, and makes the filter large.
-        noisy = dynamics.persistent | (not augmented or isinstance(config.model, PythonModel))
-        gain = max(1.0, np.abs(dynamics.step_responses(dynamics.window, delayed=False)).max())
-        default = noisy * dynamics.scales.x / gain * defaults.wander.min() / defaults.times.max()
-        self.state_noise = self._per_state("state_noise", default * (0.3 if augmented else 1))
+        self.state_noise = self._per_state("state_noise", self._default_state_noise(augmented))
         self.state_uncertainty = self._per_state("state_uncertainty", 10 * self.state_noise)
 
     def _choose(self) -> list[Cause]:
         """What the file asks for; then defaults until there is one per CV."""
-        asked, at = self._config.estimator, self._core.layout
+        asked, layout = self._config.estimator, self._undelayed.layout
         chosen: list[Cause] = []
-        seen = np.linalg.qr(Biases.none(self._core).effects(self._dynamics.steady)[1])[0]
+        steady = self._dynamics.steady
+        # An orthonormal basis for what the levels, and the causes chosen so far, look like at rest.
+        seen, _ = np.linalg.qr(Biases.none(self._undelayed).effects(steady).seen)
 
         def take(cause: Cause) -> bool:
             # A cause can be detected if no mix of the others and of the levels looks the same at rest.
             nonlocal seen
-            effect = self._stack([cause]).effects(self._dynamics.steady)[1][:, 0]
+            effect = self._stack([cause]).effects(steady).seen[:, 0]
             new = effect - seen @ (seen.T @ effect)
             if np.linalg.norm(new) <= 1e-6 * np.linalg.norm(effect):
                 return False
@@ -85,32 +83,49 @@ class Disturbances:
 
         for kind, tables in (("parameter", asked.parameter), ("bias", asked.bias or {})):
             for name, table in tables.items():
-                if not take(named_cause(self._config, self._core, name, kind, table)):
+                if not take(named_cause(self._config, self._undelayed, name, kind, table)):
                     raise InputError(
                         f"estimator.{kind}.{name}: cannot be detected: at rest it has no effect, or looks like "
                         "the other biases or an integrator's level. Estimate at most one per CV, and for an "
                         "integrating CV put the bias on an MV; or remove the table to get the defaults"
                     )
         for cause in self._defaults.candidates:
-            if len(chosen) < at.ny:
+            if len(chosen) < layout.ny:
                 take(cause)
         return chosen
 
     def _stack(self, causes: list[Cause]) -> Biases:
         if not causes:
-            return Biases.none(self._core)
-        point, state, output = (np.array([cause[i] for cause in causes]).T for i in (2, 3, 4))
-        limits = np.array([np.subtract(cause.table.limits, cause.base) for cause in causes]).T
-        return Biases(point, state, output, np.ones(len(causes)), limits)
+            return Biases.none(self._undelayed)
+        return Biases(
+            point=np.array([cause.point for cause in causes]).T,
+            state=np.array([cause.state for cause in causes]).T,
+            output=np.array([cause.output for cause in causes]).T,
+            size=np.ones(len(causes)),
+            limits=np.array([np.subtract(cause.table.limits, cause.base) for cause in causes]).T,
+        )
 
-    def _default_drifts(self) -> tuple[Array, Array]:
+    def _default_drifts(self, biases: Biases) -> tuple[Array, Array]:
         """The drift at which each cause moves no CV by more than its wander in its time, and the CV that decides."""
-        biases, spans, (_, slow, fast, wander, *_) = self.biases, self._dynamics.scales.y, self._defaults
-        responses = np.abs(self._core.step_response(round(slow.max()), biases.point, biases.state)[0])
-        effects = np.maximum.accumulate(responses)[np.round(slow).astype(int) - 1, np.arange(len(spans))]
-        speed = (effects * slow[:, None] + np.abs(biases.output) * fast[:, None]) / spans[:, None]
-        drifts = wander[:, None] / np.maximum(speed, 1e-30)
+        defaults, spans = self._defaults, self._dynamics.scales.y
+        responses = self._undelayed.step_response(round(defaults.times.max()), biases.point, biases.state)
+        furthest = np.maximum.accumulate(np.abs(responses))
+        # From here on, [CV, cause].
+        in_time = furthest[np.round(defaults.times).astype(int) - 1, np.arange(len(spans))]
+        moved = in_time * defaults.times[:, None] + np.abs(biases.output) * defaults.direct_times[:, None]
+        drifts = defaults.wander[:, None] / np.maximum(moved / spans[:, None], 1e-30)
         return drifts.min(axis=0), drifts.argmin(axis=0)
+
+    def _default_state_noise(self, augmented: bool) -> Array:
+        dynamics, defaults = self._dynamics, self._defaults
+        gain = max(1.0, np.abs(dynamics.step_responses(dynamics.window, delayed=False)).max())
+        noise: Array = dynamics.scales.x / gain * defaults.wander.min() / defaults.times.max()
+        if not augmented:
+            return noise
+        if isinstance(self._config.model, PythonModel):
+            return 0.3 * noise
+        # Noise on the states of a stable linear model adds nothing that its biases lack, and makes the filter large.
+        return np.where(dynamics.persistent, 0.3 * noise, 0.0)
 
     def _per_state(self, key: str, default: Array) -> Array:
         given = getattr(self._config.estimator, key)
@@ -128,9 +143,9 @@ def _check_modes(dynamics: Dynamics) -> None:
     states = np.flatnonzero(dynamics.persistent)
     if not len(states):
         return
-    core, scales = dynamics.steady.model, dynamics.scales
+    undelayed, scales = dynamics.steady.model, dynamics.scales
     A, C = dynamics.steady.scaled(states)
-    B = dense(core.F[states][:, core.layout.u]) * scales.u / scales.x[states, None]
+    B = dense(undelayed.F[states][:, undelayed.layout.u]) * scales.u / scales.x[states, None]
     for pole in np.unique(np.round(dynamics.poles[np.abs(dynamics.poles) >= STABLE], 10)):
         shifted = pole * np.eye(len(A)) - A
         if np.linalg.svd(np.vstack((shifted, C)), compute_uv=False)[-1] < 1e-8:

@@ -6,19 +6,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from controller_service.estimation.estimator import Estimator
+from controller_service.estimation.estimator import Estimator, Parts
 from controller_service.models.model import Array
 
 
 class Sample(NamedTuple):
-    elapsed: int
+    elapsed: int  # samples since the one before
     inputs: list[float]  # the MVs, then the DVs
-    y: list[float | None]
+    y: list[float | None]  # None where no reading was used
     masked: list[int]  # CVs
 
 
 class Stretch(NamedTuple):
-    start: dict[str, Array]  # the filter before the first sample
+    start: Parts  # the filter before the first sample
     samples: list[Sample]
 
 
@@ -34,7 +34,7 @@ class Lookback:
     def __init__(self, estimator: Estimator, depth: int) -> None:
         self.estimator, self.depth = estimator, depth
         self._nu = estimator.system.model.layout.nu
-        self._stretches: list[Stretch] = []
+        self.stretches: list[Stretch] = []
 
     @property
     def samples(self) -> int:
@@ -43,23 +43,27 @@ class Lookback:
 
     def clear(self) -> None:
         """Begin again from the filter as it stands."""
-        self._stretches = [Stretch(self.estimator.snapshot(), [])] if self.estimator.started else []
+        self.stretches = [Stretch(self.estimator.snapshot(), [])] if self.estimator.started else []
 
     def add(self, sample: Sample) -> None:
         """Once the filter has been corrected with it."""
-        last = self._stretches[-1]
+        last = self.stretches[-1]
         last.samples.append(sample)
         if len(last.samples) >= self.depth:
-            self._stretches = [last, Stretch(self.estimator.snapshot(), [])]
+            self.stretches = [last, Stretch(self.estimator.snapshot(), [])]
 
-    def rerun(self, since: float, edit: Callable[[Sample, int], Sample]) -> Rerun:
-        """Run another filter, editing the last `since` samples. `edit` also gets the age; the latest is 0."""
+    def rerun(self, since: float = 0, edit: Callable[[Sample, int], Sample] | None = None) -> Rerun:
+        """Run another filter through it all. The last `since` samples are edited, and their misfit is summed.
+
+        `edit` also gets the sample's age; the latest is 0.
+        """
         twin, samples = self.rewind()
-        lookback, age, misfit, readings = Lookback(twin, self.depth), self.samples, 0.0, 0
+        lookback = Lookback(twin, self.depth)
         lookback.clear()
+        age, misfit, readings = self.samples, 0.0, 0
         for sample in samples:
             age -= sample.elapsed
-            if age < since:
+            if edit and age < since:
                 sample = edit(sample, age)
             y = np.array(sample.y, dtype=float)
             expected = twin.predict(sample.inputs[: self._nu], sample.inputs[self._nu :], sample.elapsed)
@@ -72,30 +76,31 @@ class Lookback:
         return Rerun(lookback, misfit, readings)
 
     def adopt(self, other: "Lookback") -> None:
+        """Go on from where a rerun has ended."""
         self.estimator.restore(other.estimator.snapshot())
-        self._stretches = other._stretches
+        self.stretches = other.stretches
 
     def rewind(self) -> tuple[Estimator, list[Sample]]:
         """Another filter, as this one was at the beginning; and the samples since."""
         twin = copy(self.estimator)
-        twin.restore(self._stretches[0].start)
+        twin.restore(self.stretches[0].start)
         return twin, list(self._all())
 
     def retell(self, samples: list[Sample]) -> None:
         """Begin again from the filter as it stands, and run it through these samples."""
-        self._stretches = [Stretch(self.estimator.snapshot(), samples)]
-        self.adopt(self.rerun(0, lambda sample, _: sample).lookback)
+        self.stretches = [Stretch(self.estimator.snapshot(), samples)]
+        self.adopt(self.rerun().lookback)
 
     def save(self) -> list[dict[str, Any]]:
         return [
             {"start": as_lists(start), "samples": [list(sample) for sample in samples]}
-            for start, samples in self._stretches
+            for start, samples in self.stretches
         ]
 
     def restore(self, saved: list[dict[str, Any]]) -> None:
         self.clear()
         if saved:
-            self._stretches = [
+            self.stretches = [
                 Stretch(
                     {name: np.array(values, dtype=float) for name, values in stretch["start"].items()},
                     [Sample(*sample) for sample in stretch["samples"]],
@@ -104,7 +109,7 @@ class Lookback:
             ]
 
     def _all(self) -> Iterator[Sample]:
-        return (sample for stretch in self._stretches for sample in stretch.samples)
+        return (sample for stretch in self.stretches for sample in stretch.samples)
 
 
 def as_lists(snapshot: Mapping[str, Array]) -> dict[str, Any]:

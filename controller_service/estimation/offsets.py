@@ -10,7 +10,7 @@ from controller_service.estimation import kalman
 from controller_service.estimation.disturbances import FilterDefaults
 from controller_service.estimation.estimator import NOTHING, Estimate, Estimator, checked
 from controller_service.models.dynamics import Dynamics
-from controller_service.models.model import Array, Model, dense
+from controller_service.models.model import Array, Model, dense, finite
 
 SURPRISE = 0.1  # an innovation that is worth a second look, in spans
 BEND = 0.02  # by how much the model may then differ from its tangent
@@ -22,20 +22,23 @@ class OffsetEstimator(Estimator):
     A blind sensor is taken to miss the prediction by as much as it last did, so its offsets hold.
     """
 
-    mean = (*Estimator.mean, "state_offset", "output_offset", "held", "smoothed", "in_transit")
-    memory = (*Estimator.memory, *mean[1:])
+    _OFFSETS = ("state_offset", "output_offset", "held", "smoothed", "in_transit")
+    MEAN = Estimator.MEAN + _OFFSETS
+    MEMORY = Estimator.MEMORY + _OFFSETS
 
     def __init__(self, config: Config, model: Model, dynamics: Dynamics, defaults: FilterDefaults) -> None:
         super().__init__(config, model, dynamics, defaults)
         options = config.estimator
         self._exact = options.method == "disturbance-kalman"
-        self._offset_pole, self._measurement_pole = (
-            math.exp(-config.sample_time / time) if time else 0.0
-            for time in (options.offset_filter, options.measurement_filter)
-        )
-        self.state_offset = self.output_offset = self.held = self.smoothed = self.in_transit = NOTHING
-        self._all, scales = np.ones(len(self.r), dtype=bool), dynamics.scales
-        self._sizes = np.r_[scales.x, np.ones(model.layout.nx - len(scales.x))]
+        self._offset_pole = _pole(options.offset_filter, config.sample_time)
+        self._measurement_pole = _pole(options.measurement_filter, config.sample_time)
+        self.state_offset = self.output_offset = NOTHING  # v and w of equation 9
+        self.held = NOTHING  # the last innovation
+        self.smoothed = NOTHING  # the last readings, or what stood in for them
+        self.in_transit = NOTHING  # corrections to outputs that have not reached their sensors yet
+        self._every_sensor = np.ones(len(self.r), dtype=bool)
+        scales = dynamics.scales
+        self._state_sizes = np.r_[scales.x, np.ones(model.layout.nx - len(scales.x))]
         shown = dense(dynamics.steady.C) * self.system.disturbances.state_noise / scales.y[:, None]
         if self._exact and (not shown.size or np.linalg.matrix_rank(shown) < len(self.r)):
             raise InputError(
@@ -44,19 +47,19 @@ class OffsetEstimator(Estimator):
             )
 
     def start_at(self, u: list[float], d: list[float], y: Array | None) -> Array:
-        at = self.system.model.layout
-        self.state_offset, self.output_offset, self.held = np.zeros(at.nx), np.zeros(at.ny), np.zeros(at.ny)
-        self.smoothed = np.full(at.ny, np.nan)
-        self.in_transit = np.zeros(len(self.system.sources))  # corrections to outputs not yet sensed
+        nx, ny = self._layout.nx, self._layout.ny
+        self.state_offset, self.output_offset = np.zeros(nx), np.zeros(ny)
+        self.held, self.smoothed = np.zeros(ny), np.full(ny, np.nan)
+        self.in_transit = np.zeros(len(self.system.lines.sources))
         expected = super().start_at(u, d, y)
         if y is None:
             return expected
         # The offsets that fit the readings are the filter's own fixed point, so it is run up to there.
         for _ in range(2000):
-            before = self.s[self.system.x] / self._sizes
+            before = self.s[self.system.x] / self._state_sizes
             self.correct(y)
             expected = self.predict(u, d)
-            if np.allclose(self.s[self.system.x] / self._sizes, before, rtol=0, atol=1e-10):
+            if np.allclose(self.s[self.system.x] / self._state_sizes, before, rtol=0, atol=1e-10):
                 break
         return expected
 
@@ -75,11 +78,11 @@ class OffsetEstimator(Estimator):
         if np.abs(innovation / self._spans).max() < SURPRISE:
             return False
         corrected, model = self.s.copy(), self.system.model
-        corrected[self.system.uncertain] += kalman.gain(self._prior, self._H, np.zeros(len(y))) @ innovation
-        before, after = (self.system.point(s, self.inputs) for s in (self.s, corrected))
+        corrected[self.system.uncertain] += self._exact_gain() @ innovation
+        before, after = self.system.point(self.s, self.inputs), self.system.point(corrected, self.inputs)
         g, G = model.output_jacobian(before)
         bend = (model.output(after) - g - G @ (after - before)) / self._spans
-        return not np.abs(bend).max() < BEND
+        return not finite(bend) or bool(np.abs(bend).max() >= BEND)
 
     def take_over(self, other: Estimator) -> None:
         self.restore(other.snapshot())
@@ -88,37 +91,48 @@ class OffsetEstimator(Estimator):
         return self.smoothed
 
     def present(self) -> Estimate:
-        v = self.system.point(self.s, self.inputs)
-        return checked(v, self.system.model.output(v), self.state_offset, self.output_offset)
+        point = self.system.point(self.s, self.inputs)
+        return checked(point, self.system.model.output(point), self.state_offset, self.output_offset)
 
     def correct(self, y: Array) -> Estimate:
-        seen, pole = ~np.isnan(y), self._measurement_pole
-        if pole:
-            y = np.where(np.isnan(self.smoothed), y, pole * self.smoothed + (1 - pole) * y)
-        y = self.smoothed = np.where(seen, y, self._expected + self.held)
+        system, read = self.system, ~np.isnan(y)
+        if self._measurement_pole:
+            y = np.where(np.isnan(self.smoothed), y, _lag(self.smoothed, y, self._measurement_pole))
+        y = self.smoothed = np.where(read, y, self._expected + self.held)
         innovation = y - self._expected
-        K = self._gain(self._all)
+        K = self._correct_covariance(self._every_sensor)
         if self._exact:
-            # Repeating the correction until the estimate meets the reading ends at P H' (H P H')^-1.
-            K = kalman.gain(self._prior, self._H, np.zeros(len(y)))
-        change = np.zeros(len(self.s))
-        change[self.system.uncertain] = K @ innovation
-        self.s += change
+            K = self._exact_gain()
+        correction = np.zeros(len(self.s))
+        correction[system.uncertain] = K.dot(innovation)
+        self.s += correction
 
-        offset = change[self.system.x]
-        if pole := self._offset_pole:
-            innovation, offset = (
-                pole * self.held + (1 - pole) * innovation,
-                pole * self.state_offset + (1 - pole) * offset,
-            )
-        self.held, self.state_offset = innovation, offset
-        v = self.system.point(self.s, self.inputs)
-        g = sensed = self.system.model.output(v)
-        if self.system.delayed:
-            # The prediction has no delay lines, so what was corrected in them belongs to the output offset.
-            past = self.system.past
-            self.in_transit = np.r_[0 * g, self.in_transit][self.system.sources] + change[past]
-            sensed = self.system.sensors @ np.r_[g, self.s[past] - self.in_transit]
-        if self.system.delayed or not self._exact:
-            self.output_offset = np.where(seen, y - sensed, self.output_offset)
-        return checked(v, g, self.state_offset, self.output_offset)
+        # Equation 9: v = K (y - expected)
+        self.state_offset = _lag(self.state_offset, correction[system.x], self._offset_pole)
+        self.held = _lag(self.held, innovation, self._offset_pole)
+
+        # Equation 9: w = y - g(x). The exact correction leaves none, but for what it did in the delay lines.
+        point = system.point(self.s, self.inputs)
+        output = system.model.output(point)
+        if system.delayed:
+            # The planner's prediction has no such lines, so what was corrected in them belongs to w.
+            moved_on = np.r_[np.zeros(len(y)), self.in_transit][system.lines.sources]
+            self.in_transit = moved_on + correction[system.past]
+            sensed = system.lines.sensors @ np.r_[output, self.s[system.past] - self.in_transit]
+            self.output_offset = np.where(read, y - sensed, self.output_offset)
+        elif not self._exact:
+            self.output_offset = np.where(read, y - output, self.output_offset)
+        return checked(point, output, self.state_offset, self.output_offset)
+
+    def _exact_gain(self) -> Array:
+        """Equation 10. It is where repeating the correction until the estimate meets the reading ends."""
+        return kalman.gain(self._prior, self._H, np.zeros(len(self.r)))
+
+
+def _pole(time: float | None, sample_time: float) -> float:
+    return math.exp(-sample_time / time) if time else 0.0
+
+
+def _lag(old: Array, new: Array, pole: float) -> Array:
+    """One sample of a first-order filter."""
+    return pole * old + (1 - pole) * new if pole else new

@@ -1,4 +1,4 @@
-"""Plant models as discrete equations with Jacobians."""
+"""Plant models as discrete equations with Jacobians. Equations are numbered as in docs/methods.md."""
 
 from controller_service.config import Config
 from controller_service.config.models import PythonModel

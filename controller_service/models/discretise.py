@@ -1,4 +1,4 @@
-"""Exact discretisation of transfer matrices and state-space models, for any dead time."""
+"""Exact discretisation of transfer matrices and state-space models, for any dead time: equation 3."""
 
 import math
 from collections.abc import Iterator
@@ -37,19 +37,14 @@ class Block(NamedTuple):
 
 
 def discretise(config: Config, model: TransferModel | StateSpaceModel) -> LinearModel:
-    blocks = (
-        list(_transfer(config, model)) if isinstance(model, TransferModel) else [_state_space(config, model)]
-    )
-    nu, inputs = len(config.mv), [*config.mv.values(), *config.dv.values()]
+    """The states of each block in turn, and then a delay line for each input."""
+    blocks = _blocks(config, model)
     mvs, cvs = Transforms(config.mv.values()), Transforms(config.cv.values())
-    blocks = [_at_nominal(block, mvs, cvs) for block in blocks] if mvs or cvs else blocks
+    if mvs or cvs:
+        blocks = [_at_nominal(block, mvs, cvs) for block in blocks]
 
-    # Inputs share one delay line each, as long as their longest dead time.
-    lines = [0] * len(inputs)
-    for block in blocks:
-        for feed in block.feeds:
-            direct = _direct_age(feed.delay, feed.input < nu) if feed.d.any() else 0
-            lines[feed.input] = max(lines[feed.input], math.ceil(feed.delay), direct)
+    nu, inputs = len(config.mv), [*config.mv.values(), *config.dv.values()]
+    lines = _line_lengths(blocks, nu, len(inputs))
     starts = sum(len(block.A) for block in blocks) + np.cumsum([0, *lines])
     nx = int(starts[-1])
 
@@ -61,7 +56,8 @@ def discretise(config: Config, model: TransferModel | StateSpaceModel) -> Linear
     for block in blocks:
         states = list(range(first, first + len(block.A)))
         first += len(states)
-        F.add(states, states, block.A if block.discrete else _hold(block.A, np.zeros(len(states)), 1)[0])
+        transition = block.A if block.discrete else _hold(block.A, np.zeros(len(states)), 1)[0]
+        F.add(states, states, transition)
         G.add(block.cvs, states, block.C)
         for index, delay, b, d in block.feeds:
             whole, part = int(delay), delay % 1
@@ -79,10 +75,31 @@ def discretise(config: Config, model: TransferModel | StateSpaceModel) -> Linear
     layout = Layout(nx, nu, len(config.dv), len(config.cv))
     nominal = np.r_[np.zeros(nx), [variable.nominal for variable in inputs]]
     g0 = np.array([cv.nominal for cv in config.cv.values()])
-    size = len(nominal)
     return LinearModel(
-        layout, nominal, np.zeros(nx), F.matrix(nx, size), g0, G.matrix(layout.ny, size), tuple(lines)
+        layout,
+        nominal,
+        f0=np.zeros(nx),
+        F=F.matrix(nx, len(nominal)),
+        g0=g0,
+        G=G.matrix(layout.ny, len(nominal)),
+        delay_lines=tuple(lines),
     )
+
+
+def _blocks(config: Config, model: TransferModel | StateSpaceModel) -> list[Block]:
+    if isinstance(model, TransferModel):
+        return list(_transfer(config, model))
+    return [_state_space(config, model)]
+
+
+def _line_lengths(blocks: list[Block], nu: int, inputs: int) -> list[int]:
+    """The blocks share one delay line per input, as long as its longest dead time."""
+    lengths = [0] * inputs
+    for block in blocks:
+        for feed in block.feeds:
+            direct = _direct_age(feed.delay, feed.input < nu) if feed.d.any() else 0
+            lengths[feed.input] = max(lengths[feed.input], math.ceil(feed.delay), direct)
+    return lengths
 
 
 def _at_nominal(block: Block, mvs: Transforms, cvs: Transforms) -> Block:
@@ -128,7 +145,8 @@ def _transfer(config: Config, model: TransferModel) -> Iterator[Block]:
                     rate = np.array([response.gain / samples_per_unit])
                     shared.setdefault(0.0, []).append(Feed(index[name], int(delay), rate, np.zeros(1)))
                 yield from _curve(response, samples_per_unit, delay, row, index[name])
-            if response.curve or not response.gain:
+                continue
+            if not response.gain:
                 continue
             A, b, c, d, slope = _cascade(response, samples_per_unit)
             if response.integrating:
@@ -139,7 +157,8 @@ def _transfer(config: Config, model: TransferModel) -> Iterator[Block]:
                 # H(s) p / (p - s) = -p H(p) / (s - p) + p c (sI - A)^-1 (pI - A)^-1 b - p slope
                 pole = 1 / (response.unstable * samples_per_unit)
                 b = np.linalg.solve(pole * np.eye(len(A)) - A, b)
-                residue, b, d = -pole * (c @ b + d + slope * pole), pole * b, -pole * slope
+                residue = -pole * (c @ b + d + slope * pole)
+                b, d = pole * b, -pole * slope
             if response.integrating or response.unstable:
                 shared.setdefault(pole, []).append(Feed(index[name], delay, np.array([residue]), np.zeros(1)))
             yield Block(A, c[None], [row], [Feed(index[name], delay, b, np.array([d]))])

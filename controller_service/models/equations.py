@@ -38,8 +38,8 @@ class Equations:
 
     def __init__(self, config: Config, model: PythonModel) -> None:
         self.path = model.file
-        self._names = [list(model.states), list(config.mv), list(config.dv), list(model.parameters)]
-        self._cvs = list(config.cv)
+        self._states, self._parameters = list(model.states), list(model.parameters)
+        self._mvs, self._dvs, self._cvs = list(config.mv), list(config.dv), list(config.cv)
         self.layout = Layout(len(model.states), len(config.mv), len(config.dv), len(config.cv))
         mvs = [
             mv.nominal if "nominal" in mv.model_fields_set else _middle(*mv.limits)
@@ -72,27 +72,28 @@ class Equations:
                 cure = "check the first guesses in model.states and each MV's and DV's nominal"
                 raise InputError(f"{self.path}: {name}() is not finite at the operating point; {cure}")
 
-    def change(self, v: Sequence[Any]) -> list[Any]:
+    def change(self, point: Sequence[Any]) -> list[Any]:
         """The states' derivatives, or their next values."""
-        return self._call(self._kind, v, self._names[0])
+        return self._call(self._kind, point, self._states)
 
-    def output(self, v: Sequence[Any]) -> list[Any]:
-        return self._call("output", v, self._cvs)
+    def output(self, point: Sequence[Any]) -> list[Any]:
+        return self._call("output", point, self._cvs)
 
-    def evaluate(self, function: Callable[[Sequence[Any]], list[Any]], v: Array) -> Array:
+    def evaluate(self, function: Callable[[Sequence[Any]], list[Any]], point: Array) -> Array:
         try:
             with np.errstate(all="ignore"):
-                values = function(list(v))
+                values = function(list(point))
                 return np.array(values, dtype=float).reshape(len(values))
         except Exception as error:
             raise ModelError(_blame(self.path, error)) from error
 
-    def _call(self, function: str, v: Sequence[Any], wanted: list[str]) -> list[Any]:
-        at = self.layout
-        parts = (
-            Signals(names, v[part]) for names, part in zip(self._names, (at.x, at.u, at.d, at.p), strict=True)
-        )
-        result = self._functions[function](*parts)
+    def _call(self, function: str, point: Sequence[Any], wanted: list[str]) -> list[Any]:
+        layout = self.layout
+        x = Signals(self._states, point[layout.x])
+        u = Signals(self._mvs, point[layout.u])
+        d = Signals(self._dvs, point[layout.d])
+        p = Signals(self._parameters, point[layout.p])
+        result = self._functions[function](x, u, d, p)
         if not isinstance(result, Mapping) or result.keys() != set(wanted):
             found = f"the keys {list(result)}" if isinstance(result, Mapping) else type(result).__name__
             raise TypeError(f"{function}() must return a dict with the keys {wanted}, but returned {found}")
@@ -101,7 +102,7 @@ class Equations:
 
 def _takes_four(function: Any) -> bool:
     try:
-        inspect.signature(function).bind(*"xudp")
+        inspect.signature(function).bind("x", "u", "d", "p")
     except (TypeError, ValueError):
         return False
     return True

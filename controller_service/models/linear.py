@@ -1,5 +1,6 @@
 """A linear model around a point. Its last states may be delay lines, which hold past inputs."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +10,7 @@ from controller_service.models.model import Array, Layout, Matrix, Model, ModelE
 
 
 class LinearModel(Model):
-    """x+ = f0 + F (v - nominal) and y = g0 + G (v - nominal)."""
+    """Equation 2: x+ = f0 + F (point - nominal) and y = g0 + G (point - nominal)."""
 
     def __init__(
         self,
@@ -19,67 +20,89 @@ class LinearModel(Model):
         F: Matrix,
         g0: Array,
         G: Matrix,
-        lines: tuple[int, ...] = (),
+        delay_lines: tuple[int, ...] = (),
     ) -> None:
-        self.layout, self.nominal, self.f0, self.F, self.g0, self.G = layout, nominal, f0, F, g0, G
-        self.longest_delay = max(lines, default=0)
-        self.nx_undelayed = layout.nx - sum(lines)  # the number of states that are not in a delay line
-        self._owners = np.repeat(np.arange(len(lines)), np.array(lines, dtype=int))
+        """`delay_lines` gives the length of each input's line."""
+        self.layout, self.nominal = layout, nominal
+        self.f0, self.F = f0, F
+        self.g0, self.G = g0, G
+        self.longest_delay = max(delay_lines, default=0)
+        self.nx_undelayed = layout.nx - sum(delay_lines)
+        # For each state in a delay line, the input whose past it holds.
+        self._delayed_inputs = np.repeat(np.arange(len(delay_lines)), np.array(delay_lines, dtype=int))
 
-    def step(self, v: Array) -> Array:
-        x: Array = self.f0 + self.F @ (v - self.nominal)
+    def step(self, point: Array) -> Array:
+        x: Array = self.f0 + self.F.dot(point - self.nominal)
         return x
 
-    def output(self, v: Array) -> Array:
-        y: Array = self.g0 + self.G @ (v - self.nominal)
+    def output(self, point: Array) -> Array:
+        y: Array = self.g0 + self.G.dot(point - self.nominal)
         return y
 
-    def step_jacobian(self, v: Array) -> tuple[Array, Matrix]:
-        return self.step(v), self.F
+    def step_jacobian(self, point: Array) -> tuple[Array, Matrix]:
+        return self.step(point), self.F
 
-    def output_jacobian(self, v: Array) -> tuple[Array, Matrix]:
-        return self.output(v), self.G
+    def output_jacobian(self, point: Array) -> tuple[Array, Matrix]:
+        return self.output(point), self.G
 
-    def without_delay_lines(self, v: Array) -> Array:
-        return np.concatenate((v[: self.nx_undelayed], v[self.layout.nx :]))
+    def without_delay_lines(self, point: Array) -> Array:
+        return np.concatenate((point[: self.nx_undelayed], point[self.layout.nx :]))
 
-    def with_delay_lines(self, v: Array) -> Array:
-        inputs = v[self.nx_undelayed :]
-        past = (inputs - self.nominal[self.layout.nx :])[self._owners]
-        return np.concatenate((v[: self.nx_undelayed], past, inputs))
+    def with_delay_lines(self, point: Array) -> Array:
+        states, inputs = point[: self.nx_undelayed], point[self.nx_undelayed :]
+        past = (inputs - self.nominal[self.layout.nx :])[self._delayed_inputs]
+        return np.concatenate((states, past, inputs))
 
     @cached_property
     def undelayed(self) -> "LinearModel":
         if not self.longest_delay:
             return self
-        n, at = self.nx_undelayed, self.layout
-        source = np.r_[np.arange(n), n + self._owners, n + np.arange(at.nu + at.nd)]
-        merge = sparse.csr_array((np.ones(len(source)), (np.arange(len(source)), source)))
-        F, G = compact(self.F[:n] @ merge), compact(self.G @ merge)
+        nx, layout = self.nx_undelayed, self.layout
+        # Every past value of an input becomes its present one, so their columns add up.
+        columns = np.r_[np.arange(nx), nx + self._delayed_inputs, nx + np.arange(layout.nu + layout.nd)]
+        merge = sparse.csr_array((np.ones(len(columns)), (np.arange(len(columns)), columns)))
         return LinearModel(
-            Layout(n, at.nu, at.nd, at.ny), self.without_delay_lines(self.nominal), self.f0[:n], F, self.g0, G
+            Layout(nx, layout.nu, layout.nd, layout.ny),
+            nominal=self.without_delay_lines(self.nominal),
+            f0=self.f0[:nx],
+            F=compact(self.F[:nx] @ merge),
+            g0=self.g0,
+            G=compact(self.G @ merge),
         )
 
-    def step_response(self, samples: int, inputs: Array, offsets: Array | None = None) -> tuple[Array, Array]:
-        """The effect of steps: column i moves v by inputs[:, i] and adds offsets[:, i] to every new state.
+    def step_response(self, samples: int, steps: Array, offsets: Array | None = None) -> Array:
+        """The change of the CVs, [sample - 1, CV, column].
 
-        Returns the outputs, indexed [sample - 1, CV, column], and the largest excursion of each state.
+        Column i moves the point by steps[:, i], and adds offsets[:, i] to every new state.
         """
-        at, v = self.layout, inputs.copy()
-        outputs, peak = np.empty((samples, at.ny, v.shape[1])), np.zeros((at.nx, v.shape[1]))
-        for j in range(samples):
-            v[at.x] = self.F @ v + (0 if offsets is None else offsets)
-            outputs[j] = self.G @ v
-            np.maximum(peak, np.abs(v[at.x]), out=peak)
-        return outputs, peak.max(axis=1, initial=0)
+        outputs = np.empty((samples, self.layout.ny, steps.shape[1]))
+        for j, change in enumerate(self._changes(samples, steps, offsets)):
+            outputs[j] = self.G @ change
+        return outputs
+
+    def state_excursions(self, samples: int, steps: Array) -> Array:
+        """The furthest that any of the steps takes each state."""
+        furthest = np.zeros(self.layout.nx)
+        for change in self._changes(samples, steps, None):
+            furthest = np.maximum(furthest, np.abs(change[self.layout.x]).max(axis=1, initial=0))
+        return furthest
+
+    def _changes(self, samples: int, steps: Array, offsets: Array | None) -> Iterator[Array]:
+        """Of the point, sample after sample."""
+        change = steps.copy()
+        for _ in range(samples):
+            change[self.layout.x] = self.F @ change
+            if offsets is not None:
+                change[self.layout.x] += offsets
+            yield change
 
 
-def linearise(model: Model, v: Array) -> LinearModel:
-    """The tangent at v. It keeps f(v) - x, so it is exact at v whether or not the plant is at rest."""
+def linearise(model: Model, point: Array) -> LinearModel:
+    """The tangent, equation 2. It keeps f(point) - x, so it is exact there whether or not the plant is at rest."""
     if isinstance(model, LinearModel):
         return model
-    f0, F = model.step_jacobian(v)
-    g0, G = model.output_jacobian(v)
-    if not all(map(finite, (f0, g0, F, G))):
+    f0, F = model.step_jacobian(point)
+    g0, G = model.output_jacobian(point)
+    if not all(finite(part) for part in (f0, g0, F, G)):
         raise ModelError("the equations or their derivatives are not finite")
-    return LinearModel(model.layout, v.copy(), f0, F, g0, G)
+    return LinearModel(model.layout, point.copy(), f0, F, g0, G)

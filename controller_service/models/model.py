@@ -1,4 +1,6 @@
-"""What every model offers: x+ = f(v) and y = g(v), where the point v stacks states, MVs, DVs and parameters.
+"""What every model offers, equation 1 of docs/methods.md: x+ = f(point) and y = g(point).
+
+A point stacks the states x, the MVs u, the DVs d and the parameters p.
 
 A cycle reads y before it moves u, so g sees the MVs that acted over the sample just ended.
 """
@@ -40,54 +42,64 @@ class Trajectory(NamedTuple):
 
 class Model(ABC):
     layout: Layout
-    nominal: Array  # a point
+    nominal: Array  # the operating point
     longest_delay = 0  # samples until every dead time has passed
     notices: tuple[str, ...] = ()
 
     @abstractmethod
-    def step(self, v: Array) -> Array: ...
+    def step(self, point: Array) -> Array:
+        """f: the state one sample later."""
 
     @abstractmethod
-    def output(self, v: Array) -> Array: ...
+    def output(self, point: Array) -> Array:
+        """g: the CVs."""
 
     @abstractmethod
-    def step_jacobian(self, v: Array) -> tuple[Array, Matrix]: ...
+    def step_jacobian(self, point: Array) -> tuple[Array, Matrix]:
+        """f, and its Jacobian F by the point."""
 
     @abstractmethod
-    def output_jacobian(self, v: Array) -> tuple[Array, Matrix]: ...
+    def output_jacobian(self, point: Array) -> tuple[Array, Matrix]:
+        """g, and its Jacobian G by the point."""
 
     @property
     def undelayed(self) -> "Model":
         """The same plant without its dead times. Its states are this model's first ones."""
         return self
 
-    def without_delay_lines(self, v: Array) -> Array:
+    def without_delay_lines(self, point: Array) -> Array:
         """The point of `undelayed` that matches one of this model."""
-        return v
+        return point
 
-    def with_delay_lines(self, v: Array) -> Array:
+    def with_delay_lines(self, point: Array) -> Array:
         """The inverse of `without_delay_lines`, for inputs that have long been constant."""
-        return v
+        return point
 
     def rollout(
         self, x: Array, acting: Array, seen: Array, offset: Array, jacobians: bool = False
     ) -> Trajectory:
         """Run x+ = f(x, acting[j]) + offset and y = g(x+, seen[j]). The two differ where a DV changes."""
         outputs, F, G = [], [], []
-        for before, after in zip(acting, seen, strict=True):
-            v = np.concatenate((x, before))
-            x, jacobian = self.step_jacobian(v) if jacobians else (self.step(v), None)
+        for inputs_acting, inputs_seen in zip(acting, seen, strict=True):
+            before = np.concatenate((x, inputs_acting))
+            if jacobians:
+                x, jacobian = self.step_jacobian(before)
+                F.append(jacobian)
+            else:
+                x = self.step(before)
             x = x + offset
-            F.append(jacobian)
-            v = np.concatenate((x, after))
-            y, jacobian = self.output_jacobian(v) if jacobians else (self.output(v), None)
+            after = np.concatenate((x, inputs_seen))
+            if jacobians:
+                y, jacobian = self.output_jacobian(after)
+                G.append(jacobian)
+            else:
+                y = self.output(after)
             outputs.append(y)
-            G.append(jacobian)
         return Trajectory(x, np.array(outputs), F, G)
 
 
 def finite(array: Array) -> bool:
-    """Several times quicker than np.isfinite on a small array. Beyond 1e154 counts as infinite."""
+    """Whether its sum of squares is. So a number beyond 1e154, which no cost could square, counts as infinite."""
     flat = array.ravel()
     return math.isfinite(flat.dot(flat))
 

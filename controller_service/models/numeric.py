@@ -18,29 +18,29 @@ class NumericModel(Model):
             "ones, use NumPy's functions instead of math's, and np.where or np.maximum instead of if and max.",
         )
 
-    def step(self, v: Array) -> Array:
-        return self._steps(v[None]).ravel()
+    def step(self, point: Array) -> Array:
+        return self._steps(point[None]).ravel()
 
-    def output(self, v: Array) -> Array:
-        return self._outputs(v[None]).ravel()
+    def output(self, point: Array) -> Array:
+        return self._outputs(point[None]).ravel()
 
-    def step_jacobian(self, v: Array) -> tuple[Array, Array]:
-        return self._differences(self._steps, v)
+    def step_jacobian(self, point: Array) -> tuple[Array, Array]:
+        return self._differences(self._steps, point)
 
-    def output_jacobian(self, v: Array) -> tuple[Array, Array]:
-        return self._differences(self._outputs, v)
+    def output_jacobian(self, point: Array) -> tuple[Array, Array]:
+        return self._differences(self._outputs, point)
 
-    def _differences(self, function: Callable[[Array], Array], v: Array) -> tuple[Array, Array]:
+    def _differences(self, function: Callable[[Array], Array], point: Array) -> tuple[Array, Array]:
         h = 1e-5 * self._equations.typical
-        values = function(np.vstack((v, v + np.diag(h), v - np.diag(h))))
+        values = function(np.vstack((point, point + np.diag(h), point - np.diag(h))))
         above, below = np.split(values[1:], 2)
         return values[0], (above - below).T / (2 * h)
 
     def _outputs(self, points: Array) -> Array:
-        return np.array([self._equations.evaluate(self._equations.output, v) for v in points])
+        return np.array([self._equations.evaluate(self._equations.output, point) for point in points])
 
     def _changes(self, points: Array) -> Array:
-        return np.array([self._equations.evaluate(self._equations.change, v) for v in points])
+        return np.array([self._equations.evaluate(self._equations.change, point) for point in points])
 
     def _steps(self, points: Array) -> Array:
         if not self._equations.continuous:

@@ -6,25 +6,29 @@ import numpy as np
 
 from controller_service.models.linear import linearise
 from controller_service.models.model import Array, Model, ModelError, dense
-from controller_service.models.steady import Scales, SteadyState
+from controller_service.models.steady import Effects, Scales, SteadyState
 
 
 class Biases(NamedTuple):
-    """Unknown constants b, a column each: x+ = f(v + point b) + state b and y = g(v + point b) + output b."""
+    """The unknown constants b of equation 5. Each has a column in the three matrices, by which it is added."""
 
-    point: Array
-    state: Array
-    output: Array
+    point: Array  # to the point: an MV, a DV or a parameter
+    state: Array  # to every new state
+    output: Array  # to the CVs
     size: Array  # how large each is likely to be
-    limits: Array  # two rows
+    limits: Array  # [side, bias]
 
     @staticmethod
     def none(model: Model) -> "Biases":
-        at = model.layout
-        point, state, output = (np.zeros((rows, 0)) for rows in (len(model.nominal), at.nx, at.ny))
-        return Biases(point, state, output, np.zeros(0), np.zeros((2, 0)))
+        return Biases(
+            point=np.zeros((len(model.nominal), 0)),
+            state=np.zeros((model.layout.nx, 0)),
+            output=np.zeros((model.layout.ny, 0)),
+            size=np.zeros(0),
+            limits=np.zeros((2, 0)),
+        )
 
-    def effects(self, steady: SteadyState) -> tuple[Array, Array]:
+    def effects(self, steady: SteadyState) -> Effects:
         """As `SteadyState.effects`, for biases of their likely size."""
         F, G = steady.model.F, steady.model.G
         pushes, direct = dense(F @ self.point) + self.state, dense(G @ self.point) + self.output
@@ -32,42 +36,48 @@ class Biases(NamedTuple):
 
 
 def find_rest(
-    model: Model, scales: Scales, v: Array, biases: Biases, y: Array, steady: SteadyState | None = None
+    model: Model, scales: Scales, guess: Array, biases: Biases, y: Array, steady: SteadyState | None = None
 ) -> tuple[Array, Array]:
     """The state and the biases with which a model without dead times rests at y, where y is not NaN.
 
-    Damped Newton steps from v; where they find no rest point, the closest point that they reached. A linear
-    model passes its `steady`, and needs one step.
+    Damped Newton steps from the point `guess`; where they find no rest point, the closest that they reached.
+    A linear model passes its `steady`, and needs one step.
     """
-    at, known = model.layout, np.isfinite(y)
+    inputs, known = guess[model.layout.nx :], np.isfinite(y)
+
+    def point_of(x: Array, b: Array) -> Array:
+        return np.asarray(np.r_[x, inputs] + biases.point @ b)
 
     def misfit(x: Array, b: Array) -> float:
-        point = np.r_[x, v[at.nx :]] + biases.point @ b
+        point = point_of(x, b)
         try:
-            drift = (model.step(point) + biases.state @ b - x) / scales.x
+            motion = (model.step(point) + biases.state @ b - x) / scales.x
             error = ((model.output(point) + biases.output @ b - y) / scales.y)[known]
         except ModelError:
             return np.inf
-        return float(np.nan_to_num(np.sqrt(drift @ drift + error @ error), nan=np.inf))
+        return float(np.nan_to_num(np.sqrt(motion @ motion + error @ error), nan=np.inf))
 
-    x, b = v[at.x], np.clip(0, *biases.limits)
-    for _ in range(1 if steady else 60):
-        point = np.r_[x, v[at.nx :]] + biases.point @ b
-        local = steady or SteadyState(linearise(model, point), scales)
-        rest, outputs, imbalance = local.settle(point, biases.state @ b)
-        states, effects = biases.effects(local)
-        wanted = np.r_[(y - outputs - biases.output @ b) / scales.y, -imbalance]
+    def newton_step(x: Array, b: Array, local: SteadyState) -> tuple[Array, Array]:
+        rest, outputs, imbalances = local.settle(point_of(x, b), biases.state @ b)
+        effects = biases.effects(local)
+        wanted = np.r_[(y - outputs - biases.output @ b) / scales.y, -imbalances]
         rows = np.isfinite(wanted)
-        change = np.linalg.lstsq(effects[rows], wanted[rows], rcond=1e-10)[0]
-        dx, db = rest - x + states @ change, change[: len(b)] * biases.size
+        change = np.linalg.lstsq(effects.seen[rows], wanted[rows], rcond=1e-10)[0]
+        return rest - x + effects.states @ change, change[: len(b)] * biases.size
 
+    x, b = guess[model.layout.x], np.clip(0, *biases.limits)
+    if steady:
+        dx, db = newton_step(x, b, steady)
+        return x + dx, np.clip(b + db, *biases.limits)
+    for _ in range(60):
+        dx, db = newton_step(x, b, SteadyState(linearise(model, point_of(x, b)), scales))
         before = misfit(x, b)
         for share in 0.5 ** np.arange(12):
             trial = x + share * dx, np.clip(b + share * db, *biases.limits)
-            if steady or misfit(*trial) < before * (1 - 1e-4 * share):
+            if misfit(*trial) < before * (1 - 1e-4 * share):
                 x, b = trial
                 break
-        else:
+        else:  # no share of the step helps
             break
         if before < 1e-10:
             break

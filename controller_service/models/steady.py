@@ -10,7 +10,7 @@ from controller_service.models.linear import LinearModel
 from controller_service.models.model import Array, Matrix, compact, dense
 
 INTEGRATING = 1e-3  # a mode that fades by less than this per sample is handled as a level
-SLOW = 1e-2
+SLOW = 1e-2  # and one that fades by less than this needs a bias that pushes it
 
 
 class Scales(NamedTuple):
@@ -28,42 +28,62 @@ def groups(links: Matrix) -> list[Array]:
     return np.split(order, np.cumsum(np.bincount(labels))[:-1]) if count else []
 
 
-class SteadyState:
-    """Solves (I - A) dx = r as dx = Z r + R w, given that L r = s w.
+class Effects(NamedTuple):
+    """At rest. The columns are some causes, and then the levels."""
 
-    Each level w belongs to an integrating mode, where s is zero or nearly so: the level is then free, and
+    states: Array
+    cvs: Array  # in spans
+    imbalances: Array  # a row per level, in spans per sample
+
+    @property
+    def seen(self) -> Array:
+        """All that readings can show of them: the CVs stacked on the imbalances."""
+        return np.vstack((self.cvs, self.imbalances))
+
+
+class _Mode(NamedTuple):
+    leak: float  # the share by which it fades per sample
+    left: Array  # its singular vectors, in scaled states
+    right: Array
+
+
+class SteadyState:
+    """Equation 4: (I - A) dx = r has the solution dx = Z r + R l, given that L r = leaks l.
+
+    Each level l belongs to an integrating mode, whose leak is zero or nearly so: the level is then free, and
     L r = 0 says that what flows in must flow out. The model has no dead times.
     """
 
     def __init__(self, model: LinearModel, scales: Scales, separable: bool = False) -> None:
         self.model, self.scales = model, scales
-        at = model.layout
-        self.A, self.C = model.F[:, at.x], model.G[:, at.x]
+        nx = model.layout.nx
+        self.A, self.C = model.F[:, :nx], model.G[:, :nx]
         # A large transfer matrix falls apart into one small block per CV.
-        self.blocks = groups(abs(self.A) + abs(self.C).T @ abs(self.C)) if separable else [np.arange(at.nx)]
+        self.blocks = groups(abs(self.A) + abs(self.C).T @ abs(self.C)) if separable else [np.arange(nx)]
 
-        inverses, modes = [], []
+        inverses, slow = [], []
         for block in self.blocks:
             size = scales.x[block]
-            U, s, Vt = np.linalg.svd(np.eye(len(block)) - self.scaled(block)[0])
-            fades = s > INTEGRATING
-            inverses.append((size[:, None] * Vt[fades].T / s[fades]) @ (U[:, fades].T / size))
-            for i in np.flatnonzero(s <= SLOW):
-                left, right = np.zeros(at.nx), np.zeros(at.nx)
-                left[block], right[block] = U[:, i], Vt[i]
-                modes.append((s[i], left, right))
-        modes.sort(key=lambda mode: mode[0])
+            A, _ = self.scaled(block)
+            U, leaks, Vt = np.linalg.svd(np.eye(len(block)) - A)
+            fades = leaks > INTEGRATING
+            inverses.append((size[:, None] * Vt[fades].T / leaks[fades]) @ (U[:, fades].T / size))
+            for i in np.flatnonzero(leaks <= SLOW):
+                mode = _Mode(leaks[i], np.zeros(nx), np.zeros(nx))
+                mode.left[block], mode.right[block] = U[:, i], Vt[i]
+                slow.append(mode)
+        slow.sort(key=lambda mode: mode.leak)
         self.Z = self.assemble(inverses)
-        self.slow = [left * scales.x for _, left, _ in modes]  # state offsets that push each slow mode
+        self.slow = [mode.left * scales.x for mode in slow]  # state offsets that push each slow mode
 
-        levels = [mode for mode in modes if mode[0] <= INTEGRATING]
-        self.L = np.array([left for _, left, _ in levels]).reshape(len(levels), at.nx) / scales.x
-        self.R = (np.array([right for _, _, right in levels]).reshape(len(levels), at.nx) * scales.x).T
+        levels = [mode for mode in slow if mode.leak <= INTEGRATING]
+        L = np.array([mode.left for mode in levels]).reshape(len(levels), nx) / scales.x
+        R = (np.array([mode.right for mode in levels]).reshape(len(levels), nx) * scales.x).T
         # A level is measured in spans of the CV that shows it most.
-        seen = np.abs(self.C @ self.R / scales.y[:, None]).max(axis=0, initial=0)
-        seen[seen < 1e-12] = 1
-        self.R, self.L = self.R / seen, self.L * seen[:, None]
-        self.leaks = np.array([fade for fade, _, _ in levels])
+        shown = np.abs(self.C @ R / scales.y[:, None]).max(axis=0, initial=0)
+        shown[shown < 1e-12] = 1
+        self.R, self.L = R / shown, L * shown[:, None]
+        self.leaks = np.array([mode.leak for mode in levels])
 
     def scaled(self, block: Array) -> tuple[Array, Array]:
         """A block's A and C, for states and CVs of typical size one."""
@@ -78,21 +98,17 @@ class SteadyState:
         back = np.argsort(np.concatenate(self.blocks))
         return compact(sparse.csr_array(sparse.block_diag(parts))[back][:, back])
 
-    def effects(self, pushes: Array, direct: Array) -> tuple[Array, Array]:
-        """The steady effect of some causes, which push the states and add to the CVs, and of the levels.
-
-        Returns the states' change, and the CVs' change in spans stacked on the imbalances. The columns are
-        the causes, then the levels.
-        """
+    def effects(self, pushes: Array, direct: Array) -> Effects:
+        """Equation 4, for causes that add `pushes` to every new state and `direct` to the CVs."""
         states = np.hstack((self.Z @ pushes, self.R))
         outputs = self.C @ states
         outputs[:, : direct.shape[1]] += direct
-        imbalance = np.hstack((self.L @ pushes, -np.diag(self.leaks)))
-        return states, np.vstack((outputs / self.scales.y[:, None], imbalance))
+        imbalances = np.hstack((self.L @ pushes, -np.diag(self.leaks)))
+        return Effects(states, outputs / self.scales.y[:, None], imbalances)
 
-    def settle(self, v: Array, state_offset: Array) -> tuple[Array, Array, Array]:
-        """The state and the outputs at rest, and the imbalance, if the inputs and levels of v are held."""
-        at, rest = self.model.layout, v.copy()
-        r = self.model.step(v) + state_offset - v[at.x]
-        rest[at.x] += self.Z @ r
-        return rest[at.x], self.model.output(rest), self.L @ r
+    def settle(self, point: Array, state_offset: Array) -> tuple[Array, Array, Array]:
+        """The state and the outputs at rest, and the imbalance, if the inputs and levels of the point are held."""
+        layout, rest = self.model.layout, point.copy()
+        r = self.model.step(point) + state_offset - point[layout.x]
+        rest[layout.x] += self.Z @ r
+        return rest[layout.x], self.model.output(rest), self.L @ r

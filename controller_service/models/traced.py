@@ -84,35 +84,37 @@ class TracedModel(Model):
     def __init__(self, equations: Equations) -> None:
         self.layout, self.nominal = equations.layout, equations.nominal
         self.continuous = equations.continuous
-        v = ca.SX.sym("v", len(self.nominal))
-        change, output = _trace(equations, v)
-        self.g = ca.Function("g", [v], [output])
-        self.f = (
-            _integrated(equations, v, change) if equations.continuous else ca.Function("f", [v], [change])
-        )
-        self.symbol = (ca.MX if equations.continuous else ca.SX).sym  # an integrator cannot be unrolled
+        point = ca.SX.sym("point", len(self.nominal))
+        change, output = _trace(equations, point)
+        self.g = ca.Function("g", [point], [output])
+        if equations.continuous:
+            self.f = _integrated(equations, point, change)
+            self.symbol = ca.MX.sym  # scalar symbols cannot follow an integrator
+        else:
+            self.f = ca.Function("f", [point], [change])
+            self.symbol = ca.SX.sym
 
-        v = self.symbol("v", len(self.nominal))
-        x, y = self.f(v), self.g(v)
-        self._f_jacobian = ca.Function("F", [v], [x, ca.jacobian(x, v).T])
-        self._g_jacobian = ca.Function("G", [v], [y, ca.jacobian(y, v).T])
-        self._step, self._output = Compiled([v], [x]), Compiled([v], [y])
-        self._step_jacobian = Compiled([v], list(self._f_jacobian(v)))
-        self._output_jacobian = Compiled([v], list(self._g_jacobian(v)))
+        point = self.symbol("point", len(self.nominal))
+        x, y = self.f(point), self.g(point)
+        self._f_jacobian = ca.Function("F", [point], [x, ca.jacobian(x, point).T])
+        self._g_jacobian = ca.Function("G", [point], [y, ca.jacobian(y, point).T])
+        self._step, self._output = Compiled([point], [x]), Compiled([point], [y])
+        self._step_jacobian = Compiled([point], list(self._f_jacobian(point)))
+        self._output_jacobian = Compiled([point], list(self._g_jacobian(point)))
         self._rollouts: dict[tuple[int, bool], Compiled] = {}
 
-    def step(self, v: Array) -> Array:
-        return self._step(v)[0].ravel()
+    def step(self, point: Array) -> Array:
+        return self._step(point)[0].ravel()
 
-    def output(self, v: Array) -> Array:
-        return self._output(v)[0].ravel()
+    def output(self, point: Array) -> Array:
+        return self._output(point)[0].ravel()
 
-    def step_jacobian(self, v: Array) -> tuple[Array, Array]:
-        x, F = self._step_jacobian(v)
+    def step_jacobian(self, point: Array) -> tuple[Array, Array]:
+        x, F = self._step_jacobian(point)
         return x.ravel(), F
 
-    def output_jacobian(self, v: Array) -> tuple[Array, Array]:
-        y, G = self._output_jacobian(v)
+    def output_jacobian(self, point: Array) -> tuple[Array, Array]:
+        y, G = self._output_jacobian(point)
         return y.ravel(), G
 
     def rollout(
@@ -138,13 +140,11 @@ class TracedModel(Model):
             x = x + offset
             y, *G = g.call([ca.vertcat(x, seen[:, j])])
             columns.append([y, *F, *G])
-        return [start, acting, seen, offset], [
-            x,
-            *(ca.horzcat(*parts) for parts in zip(*columns, strict=True)),
-        ]
+        trajectories = [ca.horzcat(*parts) for parts in zip(*columns, strict=True)]
+        return [start, acting, seen, offset], [x, *trajectories]
 
 
-def _trace(equations: Equations, v: Any) -> list[Any]:
+def _trace(equations: Equations, point: Any) -> list[Any]:
     """Tracing can go wrong in silence (math.sqrt of a symbol is NaN), so the result is checked."""
     mode = ca.GlobalOptions.getNumpyMode()
     ca.GlobalOptions.setNumpyMode(-1)
@@ -152,7 +152,7 @@ def _trace(equations: Equations, v: Any) -> list[Any]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            traced = [ca.vertcat(*map(ca.SX, function(ca.vertsplit(v)))) for function in functions]
+            traced = [ca.vertcat(*map(ca.SX, function(ca.vertsplit(point)))) for function in functions]
     except Exception as error:
         raise NotTraceable from error
     finally:
@@ -160,29 +160,29 @@ def _trace(equations: Equations, v: Any) -> list[Any]:
 
     nudges = np.random.default_rng(0).uniform(-1, 1, (6, len(equations.nominal))) * equations.typical
     for function, symbols in zip(functions, traced, strict=True):
-        compiled = Compiled([v], [symbols])
-        for point in equations.nominal + nudges * np.array([[0], [0.01], [0.01], [0.1], [0.1], [0.5]]):
+        compiled = Compiled([point], [symbols])
+        for probe in equations.nominal + nudges * np.array([[0], [0.01], [0.01], [0.1], [0.1], [0.5]]):
             try:
-                plain = equations.evaluate(function, point)
+                plain = equations.evaluate(function, probe)
             except ModelError:
                 continue
             noise = 1e-9 * np.abs(np.nan_to_num(plain)).max() + 1e-12
-            if not np.allclose(compiled(point)[0].ravel(), plain, rtol=1e-7, atol=noise, equal_nan=True):
+            if not np.allclose(compiled(probe)[0].ravel(), plain, rtol=1e-7, atol=noise, equal_nan=True):
                 raise NotTraceable
     return traced
 
 
-def _integrated(equations: Equations, v: Any, derivative: Any) -> Any:
+def _integrated(equations: Equations, point: Any, derivative: Any) -> Any:
     """One sample by CVODES, whose adaptive implicit steps cope with stiff equations."""
     nx, size = equations.layout.nx, equations.typical
     scaled = ca.SX.sym("scaled", len(size))
-    rate = ca.substitute(derivative, v, scaled * size) * equations.period / size[:nx]
+    rate = ca.substitute(derivative, point, scaled * size) * equations.period / size[:nx]
     options = {"reltol": 1e-9, "abstol": 1e-11, "max_num_steps": 20_000, **_QUIET}
     sample = ca.integrator(
         "sample", "cvodes", {"x": scaled[:nx], "p": scaled[nx:], "ode": rate}, 0, 1, options
     )
-    point = ca.MX.sym("v", len(size))
-    start = point / size
+    unscaled = ca.MX.sym("point", len(size))
+    start = unscaled / size
     # Forward sensitivities only: CVODES's adjoint mode is slower at these sizes and fails more often.
     end = sample(x0=start[:nx], p=start[nx:])["xf"] * size[:nx]
-    return ca.Function("f", [point], [end], {"ad_weight": 0, "enable_reverse": False})
+    return ca.Function("f", [unscaled], [end], {"ad_weight": 0, "enable_reverse": False})

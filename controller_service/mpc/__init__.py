@@ -1,1 +1,1 @@
-"""The optimiser: steady-state target, prediction, terminal cost and the QP."""
+"""The planner: prediction, steady-state target and moves. Equations are numbered as in docs/methods.md."""

@@ -1,4 +1,4 @@
-"""The parts of the dynamic problem that depend on the settings, but not on the model's slope."""
+"""The parts of the plan's cost, equation 16, that depend on the settings but not on the model. In spans."""
 
 import numpy as np
 
@@ -6,53 +6,51 @@ from controller_service.models.model import Array
 from controller_service.mpc.demands import Demands
 from controller_service.mpc.tuning import Tuning
 
-SOFT_ROWS = 2400  # a large plant checks its CV limits at fewer samples, to stay near this
+MOST_CHECKS = 2400  # a large plant checks its CV limits at fewer samples, to stay near this
 
 
 class Costs:
-    """The weights and the move rows, in spans."""
-
     def __init__(self, tuning: Tuning, demands: Demands) -> None:
         self.tuning = tuning
-        self.weights = demands.cv_weights * demands.cv_on
-        self.error_weights = np.outer(tuning.stage_weights, self.weights)
-        self.error_roots = np.sqrt(self.error_weights).reshape(-1, 1)
-        self.rate_weights = self.weights * tuning.response_times**2
-        self.rated = bool(self.rate_weights.any())
+        self.cv_weights = demands.cv_weights * demands.cv_on  # Q
+        self.error_weights = np.outer(tuning.stage_weights, self.cv_weights)  # [sample, CV]
+        self.rate_weights = self.cv_weights * tuning.response_times**2  # Q T^2
+        self.weighs_rates = bool(self.rate_weights.any())
+        self.move_weights = demands.move_weights  # S
+        # For the modes that do not fade. A CV with only a range must be kept from ramping too.
+        self.terminal_weights = np.maximum(self.cv_weights, demands.controlled)
+
+        # The MVs' terms of equation 17. A block of L samples is L moves of 1 / L each.
+        D, basis = tuning.differences, tuning.basis[: tuning.knots[-1]]
+        per_block = tuning.stage_move_weights / tuning.blocks
+        self.H = np.kron(D.T * per_block @ D, np.diag(self.move_weights))
+        self.H += np.kron(basis.T @ basis, np.diag(tuning.target_weights + tuning.hold_weights))
+        self.unweighted_H = np.kron(D.T / tuning.blocks @ D, np.eye(len(demands.u)))  # of the moves alone
+        self._basis, self._basis_sums = basis, basis.sum(axis=0)[:, None]
+
+        # Where the CVs' limits are checked: rows of the dynamic matrix, and the samples that each stands for.
         self.has_limit = demands.cv_on & demands.limited  # [side, CV]
-        controlled = self.has_limit.any(axis=0) | (demands.cv_on & np.isfinite(demands.setpoints[0]))
-        self.watched = np.maximum(self.weights, controlled)
+        self.limited_cvs = np.flatnonzero(self.has_limit.any(axis=0))
+        times = _check_times(tuning.samples, len(self.limited_cvs))
+        self.checked_rows = ((times[:, None] - 1) * len(demands.cv_on) + self.limited_cvs).ravel()
+        self.checked_lengths = np.repeat(np.diff(times, prepend=0), len(self.limited_cvs))
 
-        nu, moving = len(demands.u), tuning.basis[: tuning.knots[-1]]
-        steps = np.eye(len(tuning.blocks)) - np.eye(len(tuning.blocks), k=-1)
-        per_block = tuning.stage_move_weights / tuning.blocks  # L moves of 1 / L each
-        self.H = np.kron(steps.T * per_block @ steps, np.diag(demands.move_weights))
-        self.H += np.kron(moving.T @ moving, np.diag(tuning.target_weights + tuning.hold_weights))
-        self.plain_moves = np.kron(steps.T / tuning.blocks @ steps, np.eye(nu))  # with no weights at all
-        self.move_weights = demands.move_weights
-        self.pull = moving.T
-        self.total_pull = moving.sum(axis=0)[:, None]
-        # The first block's move limit is a plain bound.
-        self._differences = np.kron(steps, np.eye(nu))
-        rows = np.flatnonzero(np.tile(np.minimum(demands.up, demands.down) < np.inf, len(steps) - 1))
-        self.move_rows, self._movers = self._differences[nu + rows], rows % nu
-        self._lengths = np.array(tuning.blocks)[1 + rows // nu]
+    def tail_weights(self) -> tuple[Array, Array]:
+        """On the CVs' errors and on their rates, beyond the horizon."""
+        if self.tuning.open_ended:
+            return np.zeros_like(self.cv_weights), np.zeros_like(self.rate_weights)
+        return self.error_weights[-1], self.rate_weights
 
-        self.limited = limited = np.flatnonzero(self.has_limit.any(axis=0))
-        count = max(12, SOFT_ROWS // max(1, len(limited)))
-        times = np.arange(1, tuning.samples + 1)
-        if count < tuning.samples:
-            times = np.unique(np.round(np.linspace(1, tuning.samples**0.6, count) ** (1 / 0.6))).astype(int)
-        self.soft = ((times[:, None] - 1) * len(demands.cv_on) + limited).ravel()  # rows of S
-        self.soft_lengths = np.repeat(
-            np.diff(times, prepend=0), len(limited)
-        )  # the samples that each stands for
-        self.soft_weights = self.soft_lengths * np.tile(tuning.limit_weights[limited], len(times))
+    def pull(self, targets: Array) -> Array:
+        """The term basis' R us of equation 18, for the MVs' targets: a row per sample, or one for all."""
+        constant = len(targets) == 1
+        summed = self._basis_sums * targets if constant else self._basis.T @ targets[: len(self._basis)]
+        return np.ravel(summed * self.tuning.target_weights)
 
-    def squared_moves(self, z: Array) -> float:
-        moves = self._differences.dot(z)
-        return float(moves.dot(moves))
 
-    def move_limits(self, rates: Array) -> Array:
-        """The bounds on `move_rows`, from those per sample."""
-        return np.asarray(rates.take(self._movers, axis=1) * self._lengths)
+def _check_times(samples: int, cvs: int) -> Array:
+    """Every sample, or else some that lie closest together at the start."""
+    count = max(12, MOST_CHECKS // max(1, cvs))
+    if count >= samples:
+        return np.arange(1, samples + 1)
+    return np.unique(np.round(np.linspace(1, samples**0.6, count) ** (1 / 0.6))).astype(int)

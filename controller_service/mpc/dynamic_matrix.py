@@ -1,7 +1,8 @@
-"""How the unknowns z change the prediction."""
+"""How the unknowns z change the prediction: the M of equation 12."""
 
 from collections.abc import Sequence
-from itertools import repeat
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
@@ -14,96 +15,109 @@ from controller_service.mpc.tuning import Tuning
 
 FEW_STATES = 20
 
+Jacobians = Matrix | Sequence[Matrix]  # one for all the samples, or one for each
+
 
 class DynamicMatrix:
     """A linear model keeps one for good, and with it all that is built on it."""
 
-    def __init__(
-        self, S: Array, terminal: Matrix, steady: SteadyState | None, shape: tuple[int, int, int]
-    ) -> None:
-        self.S = S  # on the CVs in spans, [sample x CV, z]
-        self.shape = shape  # samples, CVs and MVs
-        self._steps: Array | None = None
+    def __init__(self, M: Array, terminal: Matrix, steady: SteadyState | None, nu: int) -> None:
+        """M comes indexed [sample, CV, z]."""
+        self.samples, self.ny, unknowns = M.shape
+        self.nu = nu
+        self.M = M.reshape(-1, unknowns)  # on the CVs in spans, [sample x CV, z]
         self.terminal = terminal  # on the last state, without delay lines
         self.steady = steady  # the same plant at rest; for an infinite horizon
 
     def effect(self, z: Array) -> Array:
-        """S z."""
-        return np.asarray(self.S.dot(z))
-
-    def steps(self) -> Array:
-        """The response to moving each MV by one span in the first block, indexed [sample, CV, MV]."""
-        if self._steps is None:
-            samples, ny, nu = self.shape
-            self._steps = self.S.reshape(samples, ny, -1, nu).sum(axis=2)
-        return self._steps
+        """M z, indexed [sample, CV]."""
+        return np.asarray(self.M.dot(z)).reshape(self.samples, self.ny)
 
     def gradient(self, errors: Array) -> Array:
-        """S' e, for e indexed [sample, CV]."""
-        return np.asarray(errors.ravel().dot(self.S))
+        """M' e, for e indexed [sample, CV]."""
+        return np.asarray(errors.ravel().dot(self.M))
+
+    def step_responses(self) -> Array:
+        """To moving each MV by one span in the first block, indexed [sample, CV, MV]."""
+        return np.asarray(self.M.reshape(self.samples, self.ny, -1, self.nu).sum(axis=2))
+
+    @cached_property
+    def final_gains(self) -> Array:
+        """The last of the step responses, [CV, MV]."""
+        return np.asarray(self.M[-self.ny :].reshape(self.ny, -1, self.nu).sum(axis=1))
 
 
 class LargeDynamicMatrix(DynamicMatrix):
     """The same two products as convolutions with the step responses, which read a fifth of the memory."""
 
-    def __init__(self, response: DynamicMatrix, dynamics: Dynamics, tuning: Tuning) -> None:
-        super().__init__(response.S, compact(response.terminal), response.steady, response.shape)
-        self._samples, self._length = tuning.samples, next_fast_len(2 * tuning.samples, real=True)
-        steps = dynamics.step_responses(tuning.samples)[:, :, : len(dynamics.scales.u)]
-        self._spectra = np.ascontiguousarray(rfft(steps, self._length, axis=0))
-        self._moves = np.diff(tuning.basis, axis=0, prepend=0)
+    def __init__(self, plain: DynamicMatrix, dynamics: Dynamics, tuning: Tuning) -> None:
+        M = plain.M.reshape(plain.samples, plain.ny, -1)
+        super().__init__(M, compact(plain.terminal), plain.steady, plain.nu)
+        self._length = next_fast_len(2 * self.samples, real=True)
+        steps = dynamics.step_responses(self.samples)[:, :, : self.nu]
+        self._spectra = np.ascontiguousarray(self._spectrum(steps))  # [frequency, CV, MV]
+        self._moves = np.diff(tuning.basis, axis=0, prepend=0)  # [sample, block]
 
     def effect(self, z: Array) -> Array:
-        moves = rfft(self._moves @ z.reshape(self._moves.shape[1], -1), self._length, axis=0)
-        return np.ravel(irfft(self._spectra @ moves[:, :, None], self._length, axis=0)[: self._samples])
+        moves = self._spectrum(self._moves @ z.reshape(-1, self.nu))
+        return self._signal((self._spectra @ moves[:, :, None])[:, :, 0])
 
     def gradient(self, errors: Array) -> Array:
-        products = rfft(errors, self._length, axis=0).conj()[:, None] @ self._spectra
-        return np.ravel(self._moves.T @ irfft(products[:, 0].conj(), self._length, axis=0)[: self._samples])
+        # The transpose of a convolution is a correlation, which takes the conjugate.
+        products = self._spectrum(errors).conj()[:, None] @ self._spectra
+        return np.ravel(self._moves.T @ self._signal(products[:, 0].conj()))
+
+    def _spectrum(self, signal: Array) -> Array:
+        return np.asarray(rfft(signal, self._length, axis=0))
+
+    def _signal(self, spectrum: Array) -> Array:
+        return np.asarray(irfft(spectrum, self._length, axis=0)[: self.samples])
 
 
 class MatrixBuilder:
-    """Runs dx+ = A dx + B du and dy = C dx+ + D du through the horizon, for every unknown at once."""
+    """Runs equation 13, dx+ = A dx + B du and dy = C dx+ + D du, through the horizon for every unknown at once."""
 
-    def __init__(self, at: Layout, dynamics: Dynamics, tuning: Tuning) -> None:
-        self._at, self._lasting, self._spans = at, len(dynamics.scales.x), dynamics.scales.y[:, None]
-        # The MVs at each sample, as a matrix on z.
-        self.inputs = np.kron(tuning.basis, np.diag(dynamics.scales.u)).reshape(tuning.samples, at.nu, -1)
-        if at.nx <= FEW_STATES:
-            j, row, column = np.indices((tuning.samples - 1, at.nx, at.nx))
-            self._band = np.zeros((tuning.samples * at.nx, 2 * at.nx))
-            self._places = (j * at.nx + column) * 2 * at.nx + at.nx + row - column
+    def __init__(self, layout: Layout, dynamics: Dynamics, tuning: Tuning) -> None:
+        self._layout, self._scales = layout, dynamics.scales
+        # du, indexed [sample, MV, z]
+        self._du = np.kron(tuning.basis, np.diag(dynamics.scales.u)).reshape(tuning.samples, layout.nu, -1)
+        nx = layout.nx
+        self._banded = 0 < nx <= FEW_STATES
+        if self._banded:
+            # LAPACK's band storage, transposed: a row for each column, from the diagonal downwards.
+            self._band = np.zeros((tuning.samples * nx, 2 * nx))
+            sample, row, column = np.indices((tuning.samples - 1, nx, nx))
+            self._places_of_A = np.ravel_multi_index(
+                (sample * nx + column, nx + row - column), self._band.shape
+            )
 
-    def __call__(
-        self, F: Matrix | Sequence[Matrix], G: Matrix | Sequence[Matrix], steady: SteadyState | None
-    ) -> DynamicMatrix:
-        """F and G are the model's Jacobians: one for each sample, or one for all."""
-        S, terminal = (
-            self._at_once(np.asarray(F), np.asarray(G))
-            if 0 < self._at.nx <= FEW_STATES
-            else self._in_turn(F, G)
-        )
-        S /= self._spans
-        return DynamicMatrix(
-            S.reshape(-1, S.shape[2]), terminal[: self._lasting], steady, (len(S), self._at.ny, self._at.nu)
-        )
+    def build(self, F: Jacobians, G: Jacobians, steady: SteadyState | None) -> DynamicMatrix:
+        """From the model's Jacobians by the point, F = [A B ...] and G = [C D ...]."""
+        dy, dx = self._at_once(np.asarray(F), np.asarray(G)) if self._banded else self._in_turn(F, G)
+        dy /= self._scales.y[:, None]
+        return DynamicMatrix(dy, dx[: len(self._scales.x)], steady, self._layout.nu)
 
-    def _in_turn(self, Fs: Matrix, Gs: Matrix) -> tuple[Array, Array]:
-        at, inputs = self._at, self.inputs
-        if not isinstance(Fs, list) and Fs.ndim == 2:
-            Fs, Gs = repeat(Fs), repeat(Gs)
-        S, V = np.empty((len(inputs), at.ny, inputs.shape[2])), None
-        for j, F, G in zip(range(len(inputs)), Fs, Gs, strict=False):
-            V = np.zeros((F.shape[1], inputs.shape[2])) if V is None else V  # the point's dependence on z
-            V[at.u] = inputs[j]
-            V[at.x] = F @ V
-            S[j] = G @ V
-        return S, np.asarray(V)
+    def _in_turn(self, F: Jacobians, G: Jacobians) -> tuple[Array, Array]:
+        layout, (samples, _, unknowns) = self._layout, self._du.shape
+        Fs, Gs = _for_each(F, samples), _for_each(G, samples)
+        dy = np.empty((samples, layout.ny, unknowns))
+        change = np.zeros((Fs[0].shape[1], unknowns))  # of the point
+        for j in range(samples):
+            change[layout.u] = self._du[j]
+            change[layout.x] = Fs[j] @ change
+            dy[j] = Gs[j] @ change
+        return dy, change[layout.x]
 
     def _at_once(self, F: Array, G: Array) -> tuple[Array, Array]:
-        """The same recursion is one banded triangular system, which for few states beats a Python loop."""
-        at, inputs = self._at, self.inputs
-        self._band.ravel()[self._places] = -(F[1:] if F.ndim == 3 else F)[..., at.x]
-        pushes = (F[..., at.u] @ inputs).reshape(len(self._band), -1)
-        X = dtbtrs(self._band.T, pushes, "L", "N", "U")[0].reshape(len(inputs), at.nx, -1)
-        return G[..., at.x] @ X + G[..., at.u] @ inputs, X[-1]
+        """dx[j] - A dx[j - 1] = B du[j] is one banded triangular system, which for few states beats a Python loop."""
+        layout, du = self._layout, self._du
+        A, B, C, D = F[..., layout.x], F[..., layout.u], G[..., layout.x], G[..., layout.u]
+        self._band.ravel()[self._places_of_A] = -(A[1:] if A.ndim == 3 else A)
+        dx, _ = dtbtrs(self._band.T, (B @ du).reshape(len(self._band), -1), uplo="L", diag="U")
+        dx = dx.reshape(len(du), layout.nx, -1)
+        return C @ dx + D @ du, dx[-1]
+
+
+def _for_each(jacobians: Any, samples: int) -> Any:
+    same_for_all = not isinstance(jacobians, list) and jacobians.ndim == 2
+    return [jacobians] * samples if same_for_all else jacobians

@@ -1,118 +1,119 @@
-"""The dynamic problem as a QP in the unknowns z. Everything here is in spans."""
+"""The plan as a QP in the unknowns z. Everything here is in spans."""
 
 from functools import cached_property
 
 import numpy as np
 
 from controller_service.models.model import Array, dense
+from controller_service.mpc.bounds import Bounds
 from controller_service.mpc.costs import Costs
-from controller_service.mpc.demands import Bounds
 from controller_service.mpc.dynamic_matrix import DynamicMatrix
 from controller_service.mpc.limits import PathLimits
-from controller_service.mpc.prediction import FreeResponse
+from controller_service.mpc.prediction import Prediction
 from controller_service.mpc.qp import Program, Solvers
 from controller_service.mpc.target import TOUCHING, Targets
 from controller_service.mpc.terminal import terminal_cost
 
 
 class MoveProblem:
-    """Sum over the horizon of the weighted errors, distances from the input target and moves, plus the tail."""
+    """Equation 16: the weighted errors, distances from the MVs' targets and moves, plus the tail."""
 
-    def __init__(self, costs: Costs, response: DynamicMatrix, gains: Array | None) -> None:
+    def __init__(self, costs: Costs, matrix: DynamicMatrix, gains: Array | None) -> None:
         """`gains` are the steady ones, for an infinite horizon."""
-        self._costs, self._response, self._gains = costs, response, gains
-        S = response.S
-        H = costs.H + _weighted_square(S, costs.error_roots)
-        if costs.rated:
-            rated = costs.rate_weights > 0
-            rates = np.diff(S.reshape(*costs.error_weights.shape, -1)[:, rated], axis=0, prepend=0)
-            H += _weighted_square(
-                rates.reshape(-1, S.shape[1]),
-                np.tile(np.sqrt(costs.rate_weights[rated]), len(rates))[:, None],
-            )
-        if costs.tuning.infinite and response.steady:
-            share = 0 if costs.tuning.open_ended else 1
-            weights = share * costs.tuning.stage_weights[-1] * costs.weights
-            P = terminal_cost(response.steady, weights, share * costs.rate_weights, costs.watched)
-            self._tail = P
-            tail = dense(response.terminal.T @ (P @ response.terminal))
-            H += (tail + tail.T) / 2
-
-        # Within a dead time no move helps, and a row of zeros upsets a solver.
-        self._watched = costs.soft[np.abs(S[costs.soft]).max(axis=1, initial=0) > 1e-5]
-        self._size = 1 / min(H.diagonal().tolist())
-        self._H = H * self._size
-        self._unlimited = Program(self._H, costs.move_rows, np.zeros(0))
+        self._costs, self._matrix, self._gains = costs, matrix, gains
+        H = self._hessian()
+        self._scale = 1 / min(H.diagonal().tolist())  # on the whole cost, for the solvers' tolerances
+        self._H = H * self._scale
+        self._without_cv_limits = Program(self._H, costs.tuning.move_rows)
+        self._checked_rows = rows = costs.checked_rows
+        if len(rows):  # within a dead time no move helps, and a row of zeros upsets a solver
+            self._checked_rows = rows[np.abs(matrix.M[rows]).max(axis=1) > 1e-5]
 
     def solve(
         self,
         solvers: Solvers,
-        forecast: FreeResponse,
+        prediction: Prediction,
         now: Array,
         reference: Array,
         targets: Targets | None,
         bounds: Bounds,
         noise: Array,
     ) -> Array:
-        """`now` holds the CVs' present estimates."""
-        costs, f = self._costs, self._gradient(forecast, now, reference, targets) * self._size
-        knots, rates, limits = bounds.knots, costs.move_limits(bounds.rates), bounds.cv_path
+        """`now` holds the CVs' present estimates, and their errors are measured from the `reference`."""
+        f = self._gradient(prediction, now, reference, targets) * self._scale
+        limits = bounds.cv_path
         if targets:  # the plan does not fight for a limit that the target gave up
             limits = np.array((np.minimum(limits[0], targets.y), np.maximum(limits[1], targets.y)))
 
-        if not (targets and targets.limited and len(self._watched)):
-            if targets:  # it ends at the target
-                knots = knots.copy()
-                knots[:, -1] = targets.u[-1]
-            z = solvers.solve(self._unlimited, f, *np.concatenate((knots.reshape(2, -1), rates), axis=1)).z
-            if not self.crosses(forecast, z, limits):
+        # Most plans never meet a CV's limit, so it is tried without them first.
+        limit_binds = targets is not None and targets.limited and len(self._checked_rows) > 0
+        if not limit_binds:
+            hard = bounds.ending_at(targets.u[-1]).hard() if targets else bounds.hard()
+            z = solvers.solve(self._without_cv_limits, f, hard).z
+            if not self.crosses(prediction, z, limits):
                 return z
 
         # A limit is in play. The plan may now fall short of the target, at the price of one more move.
-        envelope = self._limits.envelope(solvers, forecast.y, limits, noise, targets, bounds)
+        envelope = self._path_limits.envelope(solvers, prediction.free, limits, noise, targets, bounds)
         if targets:
-            f[-len(costs.move_weights) :] -= costs.move_weights * targets.u[-1] * self._size
-        return solvers.solve(self._limited, f, *envelope).z
+            f[-self._matrix.nu :] -= self._costs.move_weights * targets.u[-1] * self._scale
+        return solvers.solve(self._with_cv_limits, f, envelope).z
 
-    def crosses(self, forecast: FreeResponse, z: Array, limits: Array) -> bool:
+    def crosses(self, prediction: Prediction, z: Array, limits: Array) -> bool:
         """Whether the plan z takes a CV beyond its limits, where a move could make a difference."""
-        if not len(self._watched):
+        if not len(self._checked_rows):
             return False
-        y = forecast.y + self._response.effect(z).reshape(forecast.y.shape)
-        return bool(np.maximum(limits[0] - y, y - limits[1]).take(self._watched).max() > TOUCHING)
+        y = prediction.cvs(z)
+        beyond = np.maximum(limits[0] - y, y - limits[1])
+        return bool(beyond.take(self._checked_rows).max() > TOUCHING)
 
-    @cached_property
-    def _limits(self) -> PathLimits:
-        return PathLimits(self._costs, self._response, self._watched, self._gains)
-
-    @cached_property
-    def _limited(self) -> Program:
-        H, weights = self._H.copy(), self._costs.move_weights
-        if self._gains is not None:
-            H[-len(weights) :, -len(weights) :] += np.diag(weights * self._size)
-        return Program(H, np.vstack((self._costs.move_rows, self._limits.rows)), np.zeros(0))
+    def _hessian(self) -> Array:
+        """The H of equation 17."""
+        costs, matrix = self._costs, self._matrix
+        H: Array = costs.H + _weighted_square(matrix.M, costs.error_weights.ravel())
+        if costs.weighs_rates:
+            cvs = costs.rate_weights > 0
+            rates = np.diff(matrix.M.reshape(matrix.samples, matrix.ny, -1)[:, cvs], axis=0, prepend=0)
+            H += _weighted_square(rates.reshape(-1, len(H)), np.tile(costs.rate_weights[cvs], matrix.samples))
+        if costs.tuning.infinite and matrix.steady:
+            self._tail = terminal_cost(matrix.steady, *costs.tail_weights(), costs.terminal_weights)
+            tail = dense(matrix.terminal.T @ (self._tail @ matrix.terminal))
+            H += (tail + tail.T) / 2
+        return H
 
     def _gradient(
-        self, forecast: FreeResponse, now: Array, reference: Array, targets: Targets | None
+        self, prediction: Prediction, now: Array, reference: Array, targets: Targets | None
     ) -> Array:
-        costs, y = self._costs, forecast.y
-        errors = costs.error_weights * (y - reference)
-        if costs.rated:
-            slopes = costs.rate_weights * np.diff(y, axis=0, prepend=now[None])
-            errors -= np.diff(slopes, axis=0, append=0)
-        f = self._response.gradient(errors)
+        """The f of equation 18."""
+        costs, free = self._costs, prediction.free
+        errors = costs.error_weights * (free - reference)
+        if costs.weighs_rates:
+            rates = costs.rate_weights * np.diff(free, axis=0, prepend=now[None])
+            errors -= np.diff(rates, axis=0, append=0)
+        f = self._matrix.gradient(errors)
         if targets:
-            u = targets.u
-            pulls = costs.total_pull * u if len(u) == 1 else costs.pull @ u[: costs.pull.shape[1]]
-            f += (self._tail @ (forecast.x - targets.x)) @ self._response.terminal
-            f -= (pulls * costs.tuning.target_weights).ravel()
+            f += (self._tail @ (prediction.last_state - targets.x)) @ self._matrix.terminal
+            f -= costs.pull(targets.u)
         return f
 
+    @cached_property
+    def _path_limits(self) -> PathLimits:
+        return PathLimits(self._costs, self._matrix, self._checked_rows, self._gains)
 
-def _weighted_square(S: Array, roots: Array) -> Array:
-    """S' diag(roots)^2 S, by halves so that a large S is never copied whole."""
-    if len(S) > 4000:
-        half = len(S) // 2
-        return np.asarray(_weighted_square(S[:half], roots[:half]) + _weighted_square(S[half:], roots[half:]))
-    part = S * roots
-    return np.asarray(part.T.dot(part))
+    @cached_property
+    def _with_cv_limits(self) -> Program:
+        H, last = self._H.copy(), slice(-self._matrix.nu, None)
+        if self._gains is not None:  # the one more move, from the last knot to the target
+            H[last, last] += np.diag(self._costs.move_weights * self._scale)
+        return Program(H, np.vstack((self._costs.tuning.move_rows, self._path_limits.rows)))
+
+
+def _weighted_square(M: Array, weights: Array) -> Array:
+    """M' diag(weights) M, by halves so that a large M is never copied whole."""
+    if len(M) > 4000:
+        half = len(M) // 2
+        return np.asarray(
+            _weighted_square(M[:half], weights[:half]) + _weighted_square(M[half:], weights[half:])
+        )
+    root = M * np.sqrt(weights)[:, None]
+    return np.asarray(root.T.dot(root))

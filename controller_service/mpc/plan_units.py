@@ -6,7 +6,8 @@ from controller_service.config import Config
 from controller_service.models.model import Array
 from controller_service.models.steady import Scales
 from controller_service.models.transform import Transforms
-from controller_service.mpc.demands import Bounds, Demands
+from controller_service.mpc.bounds import Bounds
+from controller_service.mpc.demands import Demands
 from controller_service.mpc.target import Optimum
 
 
@@ -14,6 +15,8 @@ class PlanUnits:
     def __init__(self, config: Config, scales: Scales) -> None:
         self.mvs, self.cvs = Transforms(config.mv.values()), Transforms(config.cv.values())
         self._scales = scales
+
+    # Into the model's units.
 
     def demands(self, demands: Demands, y: Array) -> Demands:
         """y is the estimate. The limits stay as they are, because a plan takes their values from its bounds."""
@@ -33,12 +36,20 @@ class PlanUnits:
         def cvs(values: Array) -> Array:
             return np.asarray(self.cvs.forward(values * self._scales.y) / self._scales.y)
 
-        rates, reach = bounds.rates.copy(), demands.u + bounds.knots * spans
+        moves, reach = bounds.moves.copy(), demands.u + bounds.knots * spans
         for i, transform in self.mvs.items():
             u = demands.u[i]
-            rates[:, i] *= transform.steepest(min(reach[..., i].min(), u), max(reach[..., i].max(), u))
-        path = None if bounds.mv_path is None else mvs(bounds.mv_path)
-        return Bounds(mvs(bounds.first), mvs(bounds.knots), rates, cvs(bounds.cvs), cvs(bounds.cv_path), path)
+            moves[..., i] *= transform.steepest(min(reach[..., i].min(), u), max(reach[..., i].max(), u))
+        return Bounds(
+            first=mvs(bounds.first),
+            knots=mvs(bounds.knots),
+            moves=moves,
+            cvs=cvs(bounds.cvs),
+            cv_path=cvs(bounds.cv_path),
+            mv_path=None if bounds.mv_path is None else mvs(bounds.mv_path),
+        )
+
+    # And back.
 
     def moves(self, plan: Array, demands: Demands) -> Array:
         """A plan of the MVs in engineering units, with every move within its limit."""
@@ -50,11 +61,12 @@ class PlanUnits:
         return plan
 
     def optimum(self, optimum: Optimum, demands: Demands) -> Optimum:
-        scales, (u, y, mv_prices, cv_prices) = self._scales, optimum
-        u, y = self.mvs.backward(self.mvs.forward(demands.u) + u * scales.u), self.cvs.backward(y * scales.y)
+        scales = self._scales
+        u = self.mvs.backward(self.mvs.forward(demands.u) + optimum.u * scales.u)
+        y = self.cvs.backward(optimum.y * scales.y)
         return Optimum(
-            (u - demands.u) / scales.u,
-            y / scales.y,
-            None if mv_prices is None else mv_prices * self.mvs.slopes(u),
-            None if cv_prices is None else cv_prices * self.cvs.slopes(y),
+            u=(u - demands.u) / scales.u,
+            y=y / scales.y,
+            mv_prices=None if optimum.mv_prices is None else optimum.mv_prices * self.mvs.slopes(u),
+            cv_prices=None if optimum.cv_prices is None else optimum.cv_prices * self.cvs.slopes(y),
         )

@@ -1,5 +1,6 @@
-"""One cycle's optimisation: linearise, find the target, plan the moves."""
+"""One cycle's optimisation: predict, find the target, plan the moves."""
 
+import math
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -9,8 +10,9 @@ from controller_service.errors import InputError
 from controller_service.estimation.estimator import Estimate
 from controller_service.models.dynamics import Dynamics
 from controller_service.models.model import Array, Model
+from controller_service.mpc.bounds import Bounds, MoveLimits, clip
 from controller_service.mpc.costs import Costs
-from controller_service.mpc.demands import Bounds, Demands, clip
+from controller_service.mpc.demands import Demands
 from controller_service.mpc.dynamic_matrix import DynamicMatrix
 from controller_service.mpc.moves import MoveProblem
 from controller_service.mpc.plan_units import PlanUnits
@@ -45,41 +47,42 @@ class Outcome(NamedTuple):
 
 class Planner:
     def __init__(self, config: Config, model: Model, dynamics: Dynamics, defaults: PlanDefaults) -> None:
-        self._config, self._options, self._model, self._scales = config, config.tuning, model, dynamics.scales
-        if self._options.prediction == "nlp" and model.notices:
+        self._config, self._options = config, config.tuning
+        self._model, self._scales = model, dynamics.scales
+        kind = config.tuning.prediction
+        if kind == "nlp" and model.notices:
             raise InputError(
                 f'tuning.prediction: "nlp" needs equations that can be traced. {model.notices[0]}'
             )
-        if self._options.prediction == "npl" and dynamics.unstable:
+        if kind == "npl" and dynamics.unstable:
             raise InputError(
                 'tuning.prediction: the free response of an unstable plant runs away from its tangent; use "nplpt"'
             )
         self.tuning = Tuning(config, dynamics, defaults)
-        self.solvers = Solvers(self._options.solver)
-        self._predictor = Predictor(model, dynamics, self.tuning, self._options.prediction)
+        self.solvers = Solvers(config.tuning.solver)
+        self._predictor = Predictor(model, dynamics, self.tuning, kind)
         self._units = PlanUnits(config, self._scales)
-        self._iterates = self._options.prediction in ("nplpt", "nlp")
-        self._times = np.r_[1, self.tuning.knots][:, None].astype(float)
-        self._no_moves = np.zeros(len(self.tuning.blocks) * model.layout.nu)
+        self._iterates = kind in ("nplpt", "nlp")
+        self._no_moves = np.zeros(self.tuning.unknowns)
 
         self.last: Array | None = None  # the MVs of the latest good plan, from this cycle on
-        self._errors: list[float] = []
-        # Built for these settings, and for this response.
-        self._settings = b""
-        self._response: DynamicMatrix | None = None
-        self._costs: Costs
-        self._moves: MoveProblem
-        self._target: TargetProblem | None
-        self._nlp: NonlinearProblem | None
+        self._errors: list[float] = []  # the CVs' squared errors in the last cycles
 
-    def advance(self, samples: int) -> None:
-        """Let time pass for the last plan."""
-        if self.last is not None:
-            self.last = self.last[min(samples, len(self.last) - 1) :]
+        # These are built anew when the settings change.
+        self._settings: list[bytes] = []
+        self._costs: Costs
+        self._move_limits: MoveLimits
+        self._nlp: NonlinearProblem | None = None
+        # And these when the dynamic matrix does too. A linear model's never does.
+        self._matrix: DynamicMatrix | None = None
+        self._target: TargetProblem | None = None
+        self._moves: MoveProblem
 
     def plan(self, estimate: Estimate, demands: Demands) -> Outcome:
         """Raises SolverError or ModelError when there is no plan."""
-        units, bounds = self._units, Bounds.of(demands, self._scales, self._times)
+        self.solvers.failures = []
+        self._follow_settings(demands)
+        units, bounds = self._units, self._move_limits.bounds(demands)
         if units.mvs or units.cvs:
             found = self._plan(estimate, units.demands(demands, estimate.y), units.bounds(bounds, demands))
             outcome = self._in_engineering_units(found, demands)
@@ -88,48 +91,10 @@ class Planner:
         self.last = outcome.u
         return outcome
 
-    def _in_engineering_units(self, outcome: Outcome, demands: Demands) -> Outcome:
-        units, targets = self._units, outcome.targets
-        return outcome._replace(
-            u=units.moves(outcome.u, demands),
-            y=units.cvs.backward(outcome.y),
-            u_target=units.mvs.backward(outcome.u_target),
-            y_target=units.cvs.backward(outcome.y_target),
-            targets=targets and targets._replace(optimum=units.optimum(targets.optimum, demands)),
-        )
-
-    def _plan(self, estimate: Estimate, demands: Demands, bounds: Bounds) -> Outcome:
-        """In the model's units."""
-        scales, solvers = self._scales, self.solvers
-        solvers.failures = []
-        self._adopt(demands)
-        z, solver, now = self._guess(demands, bounds), "", estimate.y / scales.y
-
-        for iteration in range(self._iterations(estimate, demands)):
-            forecast = self._predictor.forecast(estimate, demands.dv_changes, z)
-            self._build(forecast.response, demands)
-            targets, reference = self._aim(estimate, demands, bounds, now)
-            if solver and not self._moves.crosses(forecast, z, bounds.cv_path):
-                break  # the NLP's answer needed only its prediction
-            solver, guess = (
-                "",
-                z,
-            )  # the NLP's limits are soft, so NPLPT carries on from a plan that crosses one
-            z = self._moves.solve(
-                solvers, forecast, now, reference, targets, bounds, demands.cv_noise / scales.y
-            )
-            if self._nlp and iteration == 0 and not demands.scheduled:  # the NLP's limits are constant
-                z, solver = self._refine(self._nlp, z, estimate, demands, reference, bounds)
-            elif iteration and self._costs.squared_moves(z - guess) < self._options.move_threshold:
-                break
-
-        changes = self.tuning.basis.dot(z.reshape(-1, len(demands.u)))
-        changes[0] = clip(changes[0], bounds.first)  # solvers keep limits only nearly
-        u = demands.u + changes * scales.u
-        y = (forecast.y + forecast.response.effect(z).reshape(forecast.y.shape)) * scales.y
-        ends = (demands.u + targets.u[-1] * scales.u, targets.y[-1] * scales.y) if targets else (u[-1], y[-1])
-        outlook = Outlook(forecast.response.steps()[-1], forecast.y[-1] - now)
-        return Outcome(u, y, *ends, targets, outlook, solver or solvers.used, solvers.failures)
+    def advance(self, samples: int) -> None:
+        """Let time pass for the last plan."""
+        if self.last is not None:
+            self.last = self.last[min(samples, len(self.last) - 1) :]
 
     def save(self) -> dict[str, Any]:
         return {"last": None if self.last is None else self.last.tolist(), "errors": list(self._errors)}
@@ -138,40 +103,105 @@ class Planner:
         self.last = np.array(saved["last"]) if saved and saved["last"] else None
         self._errors = list(saved["errors"]) if saved else []
 
-    def _adopt(self, demands: Demands) -> None:
-        """Whatever shapes a matrix is compared with the last cycle's; the rest goes into vectors."""
-        shaping = (demands.cv_weights, demands.move_weights, demands.cv_on, demands.up, demands.down)
-        settings = b"".join(map(np.ndarray.tobytes, (*shaping, demands.limited)))
-        if settings != self._settings:
-            self._costs, self._nlp, self._response = Costs(self.tuning, demands), None, None
-            if self._options.prediction == "nlp":
-                from controller_service.mpc.nlp import NonlinearProblem
+    def _plan(self, estimate: Estimate, demands: Demands, bounds: Bounds) -> Outcome:
+        """In the model's units. Only NPLPT and the NLP make more than one pass."""
+        now, noise = estimate.y / self._scales.y, demands.cv_noise / self._scales.y
+        z, by_nlp = self._first_guess(demands, bounds), False
+        for iteration in range(self._iterations(estimate, demands)):
+            prediction = self._predictor.predict(estimate, demands.dv_changes, z)
+            self._follow_matrix(prediction.matrix, demands)
+            targets = self._targets(estimate, demands, bounds)
+            # The NLP's limits are soft. Its plan stands unless it crosses one, and NPLPT carries on if it does.
+            if by_nlp and not self._moves.crosses(prediction, z, bounds.cv_path):
+                break
+            reference = targets.y if targets else self._setpoints(demands, bounds, now)
+            guess, by_nlp = z, False
+            z = self._moves.solve(self.solvers, prediction, now, reference, targets, bounds, noise)
+            if iteration == 0:
+                refined = self._refine(z, estimate, demands, reference, bounds)
+                if refined is not None:
+                    z, by_nlp = refined, True
+            elif self._has_converged(z, guess):
+                break
 
-                traced: Any = self._model
-                self._nlp = NonlinearProblem(traced, self._scales, self._costs, self.solvers.time_limit)
-            self._settings = settings
+        u, y = self._mvs(z, demands, bounds), prediction.cvs(z) * self._scales.y
+        return Outcome(
+            u=u,
+            y=y,
+            u_target=demands.u + targets.u[-1] * self._scales.u if targets else u[-1],
+            y_target=targets.y[-1] * self._scales.y if targets else y[-1],
+            targets=targets,
+            outlook=Outlook(prediction.matrix.final_gains, prediction.free[-1] - now),
+            solver="ipopt" if by_nlp else self.solvers.used,
+            failures=self.solvers.failures,
+        )
 
-    def _build(self, response: DynamicMatrix, demands: Demands) -> None:
-        if response is not self._response:
-            steady = response.steady if self.tuning.infinite else None
-            self._target = TargetProblem(self._config, steady, demands, self.tuning) if steady else None
-            self._moves = MoveProblem(self._costs, response, self._target.gains if self._target else None)
-            self._response = response
+    def _targets(self, estimate: Estimate, demands: Demands, bounds: Bounds) -> Targets | None:
+        """A finite horizon has none."""
+        if self._target is None:
+            return None
+        point = self._model.without_delay_lines(estimate.point)
+        return self._target.solve(self.solvers, estimate, point, demands, bounds)
 
-    def _aim(
-        self, estimate: Estimate, demands: Demands, bounds: Bounds, now: Array
-    ) -> tuple[Targets | None, Array]:
-        """The targets, and what the CVs' errors are measured from."""
-        if self._target:
-            targets = self._target.solve(
-                self.solvers, estimate, self._model.without_delay_lines(estimate.point), demands, bounds
-            )
-            return targets, targets.y
-        # A finite horizon tracks the setpoints themselves. A CV without one is asked to stay where it is.
+    def _setpoints(self, demands: Demands, bounds: Bounds, now: Array) -> Array:
+        """What a finite horizon tracks, in spans. A CV without a setpoint is asked to stay where it is."""
         setpoints = demands.setpoints / self._scales.y
-        return None, clip(np.where(np.isnan(setpoints), now, setpoints), bounds.cv_path)
+        return clip(np.where(np.isnan(setpoints), now, setpoints), bounds.cv_path)
 
-    def _guess(self, demands: Demands, bounds: Bounds) -> Array:
+    def _mvs(self, z: Array, demands: Demands, bounds: Bounds) -> Array:
+        """Equation 11."""
+        changes = self.tuning.basis.dot(z.reshape(-1, len(demands.u)))
+        changes[0] = clip(changes[0], bounds.first)  # solvers keep limits only nearly
+        return np.asarray(demands.u + changes * self._scales.u)
+
+    def _in_engineering_units(self, outcome: Outcome, demands: Demands) -> Outcome:
+        units, targets = self._units, outcome.targets
+        if targets:
+            targets = targets._replace(optimum=units.optimum(targets.optimum, demands))
+        return outcome._replace(
+            u=units.moves(outcome.u, demands),
+            y=units.cvs.backward(outcome.y),
+            u_target=units.mvs.backward(outcome.u_target),
+            y_target=units.cvs.backward(outcome.y_target),
+            targets=targets,
+        )
+
+    # Matrices are kept from cycle to cycle. All else that is asked goes into vectors.
+
+    def _follow_settings(self, demands: Demands) -> None:
+        shaping = (
+            demands.cv_weights,
+            demands.move_weights,
+            demands.cv_on,
+            demands.up,
+            demands.down,
+            demands.limited,
+        )
+        settings = [array.tobytes() for array in shaping]
+        if settings == self._settings:
+            return
+        self._costs = Costs(self.tuning, demands)
+        self._move_limits = MoveLimits(self.tuning, self._scales, demands)
+        self._matrix = None
+        if self._options.prediction == "nlp":
+            from controller_service.mpc.nlp import NonlinearProblem  # CasADi is slow to load
+
+            traced: Any = self._model
+            self._nlp = NonlinearProblem(traced, self._scales, self._costs, self.solvers.time_limit)
+        self._settings = settings
+
+    def _follow_matrix(self, matrix: DynamicMatrix, demands: Demands) -> None:
+        if matrix is self._matrix:
+            return
+        if self.tuning.infinite and matrix.steady:
+            self._target = TargetProblem(self._config, matrix.steady, demands, self.tuning)
+        self._moves = MoveProblem(self._costs, matrix, self._target.gains if self._target else None)
+        self._matrix = matrix
+
+    # For NPLPT and the NLP.
+
+    def _first_guess(self, demands: Demands, bounds: Bounds) -> Array:
+        """The last plan, as unknowns z."""
         if not self._iterates or self.last is None:
             return self._no_moves
         knots = self.last.take(self.tuning.knots - 1, axis=0, mode="clip")
@@ -182,25 +212,27 @@ class Planner:
         if not self._iterates:
             return 1
         errors = ((demands.setpoints[0] - estimate.y) / self._scales.y)[demands.cv_on].tolist()
-        total = sum(error * error for error in errors if error == error)
+        total = sum(error * error for error in errors if not math.isnan(error))
         self._errors = [*self._errors, total][-self._options.error_window :]
         return self._options.max_iterations if sum(self._errors) >= self._options.error_threshold else 1
 
+    def _has_converged(self, z: Array, guess: Array) -> bool:
+        change = self.tuning.block_moves.dot(z - guess)
+        return bool(change.dot(change) < self._options.move_threshold)
+
     def _refine(
-        self,
-        nlp: "NonlinearProblem",
-        z: Array,
-        estimate: Estimate,
-        demands: Demands,
-        reference: Array,
-        bounds: Bounds,
-    ) -> tuple[Array, str]:
-        """From the QP's answer to the NLP's. If that fails, the iterations of NPLPT carry on."""
-        arguments = self._predictor.arguments(estimate, demands.dv_changes, self._no_moves)
-        references = np.broadcast_to(reference, (self.tuning.samples, len(estimate.y)))
-        known = [*arguments, estimate.output_offset, estimate.y / self._scales.y, *bounds.cvs, references]
+        self, z: Array, estimate: Estimate, demands: Demands, reference: Array, bounds: Bounds
+    ) -> Array | None:
+        """From the QP's answer to the NLP's; None if there is none."""
+        if self._nlp is None or demands.scheduled:  # the NLP's limits are constant
+            return None
+        x, now = estimate.point[self._model.layout.x], estimate.y / self._scales.y
+        acting, seen = self._predictor.future_inputs(estimate, demands.dv_changes, None)
+        low, high = bounds.cvs
+        references = np.broadcast_to(reference, (self.tuning.samples, len(now)))
+        known = [x, acting, seen, estimate.state_offset, estimate.output_offset, now, low, high, references]
         try:
-            return nlp.solve(z, known, bounds), "ipopt"
+            return self._nlp.solve(z, known, bounds)
         except SolverError as error:
             self.solvers.failures.append(str(error))
-            return z, ""
+            return None

@@ -10,6 +10,7 @@ from scipy import sparse
 from controller_service.models.model import Array
 
 FEASIBLE = 1e-5  # in spans
+DAQP_SOFT = 8  # its flag for a soft row
 
 
 class SolverError(ArithmeticError):
@@ -25,11 +26,12 @@ class Program:
 
     H: Array
     A: Array
-    weights: Array
+    weights: Array = field(default_factory=lambda: np.zeros(0))
     workspaces: dict[str, Any] = field(default_factory=dict)  # kept for warm starts
 
     @property
     def hard(self) -> int:
+        """The number of hard rows."""
         return len(self.A) - len(self.weights)
 
 
@@ -41,17 +43,17 @@ class Solution(NamedTuple):
 def _daqp(program: Program, f: Array, low: Array, high: Array, seconds: float) -> Solution:
     solver = program.workspaces.get("daqp")
     if solver is None:
-        solver, soft = daqp.Model(), len(program.weights)
-        sense = np.zeros(len(low), dtype=np.int32)
-        sense[len(low) - soft :] = 8
+        solver = program.workspaces["daqp"] = daqp.Model()
         if seconds:
             solver.settings = {"time_limit": seconds}
+        soft = slice(len(low) - len(program.weights), None)
+        sense = np.zeros(len(low), dtype=np.int32)
+        sense[soft] = DAQP_SOFT
         status = solver.setup(program.H, f, program.A, high, low, sense)[0]
-        if status >= 0 and soft:
+        if status >= 0 and len(program.weights):
             softness = np.ones(len(low))
-            softness[-soft:] = 1 / program.weights
+            softness[soft] = 1 / program.weights
             solver.soft_weights(rho_l=softness, rho_u=softness)
-        program.workspaces["daqp"] = solver
     else:
         status = solver.update(f=f, bupper=high, blower=low)
     if status >= 0:
@@ -64,6 +66,7 @@ def _daqp(program: Program, f: Array, low: Array, high: Array, seconds: float) -
 def _osqp(program: Program, f: Array, low: Array, high: Array, seconds: float) -> Solution:
     import osqp  # rarely needed, and slow to load
 
+    # It has no soft rows, so each gets a slack, which follows z among the unknowns.
     n, soft = len(f), len(program.weights)
     q = np.r_[f, np.zeros(soft)]
     solver = program.workspaces.get("osqp")
@@ -106,15 +109,18 @@ class Solvers:
         self.failures: list[str] = []  # the planner clears it
         self.used = ""  # for the latest solution
 
-    def solve(self, program: Program, f: Array, low: Array, high: Array) -> Solution:
+    def solve(self, program: Program, f: Array, sides: Array) -> Solution:
+        """`sides` are the low and the high bounds: on z, and then on the rows."""
+        low, high = np.ascontiguousarray(sides)
         for name in self.order:
             self.used = name
             # A warm start can lead a solver astray, so a failure is tried once more from cold.
-            for _ in range(1 + (name in program.workspaces)):
+            attempts = 2 if name in program.workspaces else 1
+            for _ in range(attempts):
                 try:
-                    return _checked(
-                        program, ADAPTERS[name](program, f, low, high, self.time_limit), low, high
-                    )
+                    solution = ADAPTERS[name](program, f, low, high, self.time_limit)
+                    _check(program, solution.z, low, high)
+                    return solution
                 except Exception as error:  # whatever a solver raises, the next one gets its turn
                     program.workspaces.pop(name, None)
                     failure = f"{name}: {error}"
@@ -122,9 +128,8 @@ class Solvers:
         raise SolverError("; ".join(self.failures[-len(self.order) :]))
 
 
-def _checked(program: Program, solution: Solution, low: Array, high: Array) -> Solution:
-    values = np.concatenate((solution.z, program.A[: program.hard].dot(solution.z)))
-    n = len(values)
-    if np.count_nonzero(np.maximum(low[:n] - values, values - high[:n]) <= FEASIBLE) < n:  # NaN fails too
+def _check(program: Program, z: Array, low: Array, high: Array) -> None:
+    values = np.concatenate((z, program.A[: program.hard].dot(z)))
+    excess = np.maximum(low[: len(values)] - values, values - high[: len(values)])
+    if not excess.max() <= FEASIBLE:  # written so that NaN fails too
         raise SolverError("its solution breaks a hard limit")
-    return solution

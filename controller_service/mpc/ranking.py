@@ -1,20 +1,18 @@
-"""Meeting demands rank by rank, so that a later one never costs an earlier one anything."""
+"""Meeting demands rank by rank, so that a later one never costs an earlier one anything: equation 15."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from controller_service.models.model import Array
-from controller_service.mpc.demands import clip
+from controller_service.mpc.bounds import clip
 from controller_service.mpc.qp import Program, Solvers
 
 # Every stage also prefers the smallest change. These factors make that preference a tie-breaker; what little
 # it holds back is made up in later cycles, so no offset stays.
 DEMAND = 1e6
 PROFIT = 1e4
-ROOM = 1e-7  # left around what a stage achieved, for rounding
-
-_ROOM = np.array([[-ROOM], [ROOM]])
+MARGIN = 1e-7  # left around what a stage achieved, for rounding
 
 
 class Stage(NamedTuple):
@@ -32,68 +30,83 @@ class Ranked(NamedTuple):
     row_prices: Array
 
 
-class _Step(NamedTuple):
+class _Demand(NamedTuple):
+    """A stage that brings rows within their limits."""
+
     program: Program
-    rows: Array  # all that it keeps within limits
+    rows: Array  # those of the earlier stages, and then its own
     optional: bool
-    lowered: int | None = None
-    nearest: Program | None = None  # for the smallest change that comes close to the lowest
+
+
+class _Cost(NamedTuple):
+    """A stage that lowers one row."""
+
+    program: Program
+    rows: Array  # those of the earlier stages
+    optional: bool
+    row: int
+    nearest: Program  # for the smallest change that comes close to the lowest
 
 
 class Ranking:
+    """The unknowns are q, and the rows A q. Inside, every row is scaled to length one."""
+
     def __init__(self, A: Array, stages: list[Stage]) -> None:
         norms = np.linalg.norm(A, axis=1)
-        self._norms = np.where(norms > 1e-10, norms, 1)
+        movable = norms > 1e-10
+        self._norms = np.where(movable, norms, 1)
         self._A = A / self._norms[:, None]
-        self._steps: list[_Step] = []
-        held, H, hard = np.zeros(0, dtype=int), np.eye(A.shape[1]), np.zeros(0)
-        for rows, weights, optional in stages:
-            movable = norms[rows] > 1e-10
-            if not movable.any():
+        self._stages: list[_Demand | _Cost] = []
+        identity, earlier = np.eye(A.shape[1]), np.zeros(0, dtype=int)
+        for stage in stages:
+            own = stage.rows[movable[stage.rows]]
+            if not len(own):
                 continue
-            earlier, rows = held, rows[movable]
-            held = np.r_[held, rows]
-            if weights is None:
-                lowest, nearest = Program(H, self._A[earlier], hard), Program(H, self._A[held], hard)
-                self._steps.append(_Step(lowest, earlier, optional, int(rows[0]), nearest))
+            rows = np.r_[earlier, own]
+            if stage.weights is None:
+                lowest, nearest = Program(identity, self._A[earlier]), Program(identity, self._A[rows])
+                self._stages.append(_Cost(lowest, earlier, stage.optional, int(own[0]), nearest))
             else:
-                soft = weights[movable] * norms[rows] ** 2
-                soft = DEMAND * np.maximum(soft / soft.max(), 1e-6)
-                self._steps.append(_Step(Program(H, self._A[held], soft), held, optional))
+                weights = stage.weights[movable[stage.rows]] * norms[own] ** 2
+                weights = DEMAND * np.maximum(weights / weights.max(), 1e-6)
+                self._stages.append(_Demand(Program(identity, self._A[rows], weights), rows, stage.optional))
+            earlier = rows
 
     def solve(
         self, solvers: Solvers, bounds: Array, limits: Array, noise: Array, fixed: Array | None
     ) -> Ranked:
-        """Within `bounds` on the unknowns and `limits` on the rows, two rows each.
+        """Within `bounds` on the unknowns and `limits` on the rows, each with the low side first.
 
         A gain that the `noise` on the rows' limits could account for is not gone after. The optional stages
         leave the `fixed` unknowns alone.
         """
         n = bounds.shape[1]
-        low, high = sides = limits / self._norms + _ROOM
+        limits = limits / self._norms + [[-MARGIN], [MARGIN]]
+        low, high = limits  # each stage eases them, in place, to what it has achieved
         q, best = clip(np.zeros(n), bounds), None
         bound_prices, row_prices = np.zeros(n), np.zeros(len(low))
-        for program, rows, optional, lowered, nearest in self._steps:
-            values = program.A @ q
-            if lowered is None and (low[rows] <= values).all() and (values <= high[rows]).all():
+        for stage in self._stages:
+            rows, values = stage.rows, stage.program.A @ q
+            if isinstance(stage, _Demand) and (low[rows] <= values).all() and (values <= high[rows]).all():
                 continue  # already met, by the smallest change
-            if optional and fixed is not None:
+            if stage.optional and fixed is not None:
                 bounds = np.where(fixed, q, bounds)
-            before, f = q, np.zeros(n) if lowered is None else PROFIT * self._A[lowered]
-            solution = solvers.solve(program, f, *np.concatenate((bounds, sides[:, rows]), axis=1))
-            q = clip(solution.z, bounds)
-            values = program.A @ q
+            f = PROFIT * self._A[stage.row] if isinstance(stage, _Cost) else np.zeros(n)
+            solution = solvers.solve(stage.program, f, np.hstack((bounds, limits[:, rows])))
+            before, q = q, clip(solution.z, bounds)
+            values = stage.program.A @ q
             low[rows], high[rows] = np.minimum(low[rows], values), np.maximum(high[rows], values)
-            if lowered is None or nearest is None:
+            if isinstance(stage, _Demand):
                 continue
 
-            prices = np.abs(solution.duals) * self._norms[lowered] / PROFIT
+            cost, norm = self._A[stage.row], self._norms[stage.row]
+            prices = np.abs(solution.duals) * norm / PROFIT
             bound_prices, row_prices[rows] = prices[:n], prices[n:] / self._norms[rows]
-            doubt = row_prices @ noise / self._norms[lowered]
-            high[lowered] = self._A[lowered] @ q + ROOM + doubt
-            if doubt > 10 * ROOM:
+            due_to_noise = row_prices @ noise / norm
+            high[stage.row] = cost @ q + MARGIN + due_to_noise
+            if due_to_noise > 10 * MARGIN:
                 best, q = q, before
-                if self._A[lowered] @ q > high[lowered]:
-                    kept = np.concatenate((bounds, sides[:, rows], sides[:, [lowered]]), axis=1)
-                    q = clip(solvers.solve(nearest, np.zeros(n), *kept).z, bounds)
+                if cost @ q > high[stage.row]:
+                    sides = np.hstack((bounds, limits[:, rows], limits[:, [stage.row]]))
+                    q = clip(solvers.solve(stage.nearest, np.zeros(n), sides).z, bounds)
         return Ranked(q, q if best is None else best, bound_prices, row_prices)

@@ -1,4 +1,4 @@
-"""The cost of everything beyond the horizon, as a quadratic in the last state's distance from its target."""
+"""The cost of everything beyond the horizon, equation 20: a quadratic in the last state's distance from its target."""
 
 import numpy as np
 from scipy.linalg import schur, solve_discrete_lyapunov, solve_sylvester
@@ -11,10 +11,12 @@ from controller_service.models.steady import SteadyState
 PENALTY = 1e3
 
 
-def terminal_cost(steady: SteadyState, weights: Array, rate_weights: Array, watched: Array) -> Matrix:
-    """P, such that e'Pe sums the weighted errors and rates of the CVs over all later samples.
+def terminal_cost(
+    steady: SteadyState, weights: Array, rate_weights: Array, terminal_weights: Array
+) -> Matrix:
+    """W, such that e' W e sums the weighted errors and rates of the CVs over all later samples.
 
-    `watched` weighs the CVs for the penalty, so that a CV with only a range is kept from ramping too.
+    `terminal_weights` weigh the CVs in the penalty.
     """
     parts = []
     for block in steady.blocks:
@@ -22,25 +24,28 @@ def terminal_cost(steady: SteadyState, weights: Array, rate_weights: Array, watc
         after, rate = C @ A, C @ A - C
         cost = after.T * weights @ after + rate.T * rate_weights @ rate
         size = steady.scales.x[block]
-        parts.append(_tail(A, cost, C.T * watched @ C) / size / size[:, None])
+        parts.append(_tail(A, cost, C.T * terminal_weights @ C) / size / size[:, None])
     return steady.assemble(parts)
 
 
-def _tail(A: Array, cost: Array, watched: Array) -> Array:
+def _tail(A: Array, cost: Array, penalised: Array) -> Array:
+    """For one block of states. Both costs are quadratics in the state, for one sample."""
     # Dead times make A defective, so the modes are split by an ordered Schur form, not by Jordan's.
     T, Z, k = schur(A, sort=lambda real, imaginary: real**2 + imaginary**2 < STABLE**2)
-    stable, rest = Z[:, :k], Z[:, k:]
-    P = np.zeros(A.shape)
+    stable, persistent = Z[:, :k], Z[:, k:]
+    W = np.zeros(A.shape)
     # T11 X - X T22 = -T12 removes the coupling between the two groups.
-    X = solve_sylvester(T[:k, :k], -T[k:, k:], -T[:k, k:]) if 0 < k < len(A) else np.zeros((k, len(A) - k))
+    X = np.zeros((k, len(A) - k))
+    if 0 < k < len(A):
+        X = solve_sylvester(T[:k, :k], -T[k:, k:], -T[:k, k:])
     if k:
-        # Q = T11' Q T11 + cost
-        coordinates = stable.T - X @ rest.T
-        P += coordinates.T @ solve_discrete_lyapunov(T[:k, :k].T, stable.T @ cost @ stable) @ coordinates
+        # W11 = T11' W11 T11 + cost
+        coordinates = stable.T - X @ persistent.T
+        W += coordinates.T @ solve_discrete_lyapunov(T[:k, :k].T, stable.T @ cost @ stable) @ coordinates
     if k < len(A):
         # Sized by what the modes do to the CVs in the next few samples, which no choice of states changes.
-        path, samples = stable @ X + rest, len(A) - k + 2
+        path, samples = stable @ X + persistent, len(A) - k + 2
         for _ in range(samples):
-            P += PENALTY / samples * rest @ (path.T @ watched @ path) @ rest.T
+            W += PENALTY / samples * persistent @ (path.T @ penalised @ path) @ persistent.T
             path = path @ T[k:, k:]
-    return np.asarray((P + P.T) / 2)
+    return np.asarray((W + W.T) / 2)

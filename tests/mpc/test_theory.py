@@ -129,8 +129,8 @@ def test_a_large_responses_convolutions_equal_the_matrix_products():
     settings = config(COLUMN)
     engine, rng = Engine(settings), np.random.default_rng(0)
     model, tuning = engine.dynamics.tangent, engine.planner.tuning
-    plain = MatrixBuilder(model.layout, engine.dynamics, tuning)(model.F, model.G, None)
+    plain = MatrixBuilder(model.layout, engine.dynamics, tuning).build(model.F, model.G, None)
     large = LargeDynamicMatrix(plain, engine.dynamics, tuning)
-    z, errors = rng.normal(size=plain.S.shape[1]), rng.normal(size=(tuning.samples, 2))
-    assert large.effect(z) == pytest.approx(plain.S @ z, abs=1e-10)
-    assert large.gradient(errors) == pytest.approx(errors.ravel() @ plain.S, abs=1e-10)
+    z, errors = rng.normal(size=plain.M.shape[1]), rng.normal(size=(tuning.samples, 2))
+    assert large.effect(z).ravel() == pytest.approx(plain.M @ z, abs=1e-10)
+    assert large.gradient(errors) == pytest.approx(errors.ravel() @ plain.M, abs=1e-10)
