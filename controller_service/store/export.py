@@ -17,7 +17,9 @@ def history_rows(reader: Reader, pages: Iterable[History], detail: bool) -> Iter
         if not columns:
             for name, fields in page.values.items():
                 status = ["status"] * (variables[name]["kind"] != "flag")
-                wanted = [*fields, *status] if detail else [f for f in fields if f in ("value", "setpoint")]
+                # Scripts may count columns, so these stay the same for every run.
+                figures = [field for field in fields if field != "uncertainty"]
+                wanted = [*figures, *status] if detail else [f for f in fields if f in ("value", "setpoint")]
                 columns += [(name, field) for field in wanted]
             names = [text(name if field == "value" else f"{name}.{field}") for name, field in columns]
             yield ["time", "plant_time_s", "mode", *["conditions"] * detail, *names]

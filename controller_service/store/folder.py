@@ -1,8 +1,10 @@
 """Where a data folder is, what it holds, and who may write to it."""
 
+import json
 import sqlite3
+import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 from urllib.parse import quote
 
@@ -10,9 +12,8 @@ from controller_service.config import load_config
 from controller_service.errors import InputError, RunError
 
 DATABASE = "plantmpc.db"
-VERSION = 1
-_SCHEMA = f"""
-BEGIN;
+PAGE = 1000  # rows per query; a long one would keep the writer's log from being recycled
+_FORMAT_1 = """
 CREATE TABLE runs (id INTEGER PRIMARY KEY, description TEXT NOT NULL);
 CREATE TABLE cycles (
     id INTEGER PRIMARY KEY, run INTEGER NOT NULL, number INTEGER NOT NULL, wall REAL NOT NULL,
@@ -26,9 +27,23 @@ CREATE TABLE audit (
 );
 CREATE INDEX audit_by_wall ON audit (wall);
 CREATE TABLE checkpoint (id INTEGER PRIMARY KEY, wall REAL NOT NULL, time REAL NOT NULL, state BLOB NOT NULL);
-PRAGMA user_version = {VERSION};
-COMMIT;
 """
+# Both tables are derived from the cycles, so they start empty and the writer fills them when it has time.
+_FORMAT_2 = """
+CREATE TABLE summaries (
+    size INTEGER NOT NULL, first INTEGER NOT NULL, last INTEGER NOT NULL, run INTEGER NOT NULL,
+    mode TEXT NOT NULL, first_wall REAL NOT NULL, last_wall REAL NOT NULL, first_time REAL NOT NULL,
+    last_time REAL NOT NULL, extremes BLOB NOT NULL, PRIMARY KEY (size, first)
+);
+CREATE TABLE conditions (
+    cycle INTEGER NOT NULL, wall REAL NOT NULL, code TEXT NOT NULL, variable TEXT NOT NULL,
+    detail TEXT NOT NULL, active INTEGER NOT NULL, PRIMARY KEY (cycle, code, variable)
+) WITHOUT ROWID;
+CREATE INDEX conditions_by_wall ON conditions (wall);
+CREATE INDEX audit_by_action ON audit (action);
+"""
+_FORMATS = (_FORMAT_1, _FORMAT_2)  # each adds to the one before
+VERSION = len(_FORMATS)
 
 
 def find_folder(file: Path | None, data: Path | None) -> Path:
@@ -84,11 +99,29 @@ def connect(folder: Path, *, write: bool = False) -> sqlite3.Connection:
             database.execute("PRAGMA synchronous = FULL")  # what was acknowledged survives a power cut
             database.execute("PRAGMA journal_size_limit = 16000000")
             if version < 1:
-                database.executescript(_SCHEMA)
+                upgrade(database)
     except BaseException:
         database.close()
         raise
     return database
+
+
+def upgrade(database: sqlite3.Connection) -> None:
+    """To the present format, wholly or not at all."""
+    (version,) = database.execute("PRAGMA user_version").fetchone()
+    if version < VERSION:
+        database.executescript(
+            f"BEGIN; {''.join(_FORMATS[version:])} PRAGMA user_version = {VERSION}; COMMIT;"
+        )
+
+
+@contextmanager
+def reading(folder: Path) -> Iterator[sqlite3.Connection]:
+    with explained(folder), closing(connect(folder)) as database:
+        try:
+            yield database
+        except (zlib.error, json.JSONDecodeError) as error:
+            raise sqlite3.DatabaseError(error) from None
 
 
 @contextmanager

@@ -2,10 +2,7 @@
 
 import json
 import math
-import sqlite3
-import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from datetime import datetime
 from itertools import groupby
@@ -13,18 +10,30 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from controller_service.config.files import suggest
 from controller_service.errors import InputError
 from controller_service.store.files import File
-from controller_service.store.folder import connect, explained
-from controller_service.store.rows import Change, Checkpoint, Run, Step, unpack, unpack_inputs, unpack_trend
+from controller_service.store.folder import PAGE, reading
+from controller_service.store.rows import (
+    Change,
+    Checkpoint,
+    Run,
+    Step,
+    Values,
+    by_name,
+    columns_of,
+    unpack,
+    unpack_inputs,
+    unpack_trend,
+)
 from controller_service.supervision.conditions import Condition
 
-_PAGE = 1000  # rows per query; a long one would keep the writer's log from being recycled
 # These lines of the audit trail have a file's digest and its texts. A start leaves out texts that are kept.
 _OF_A_FILE, _DIGEST = "action IN ('start', 'reload')", "json_extract(new, '$.digest')"
+DIGEST_FOR_FILE = (
+    f"CASE WHEN {_OF_A_FILE} THEN json_quote({_DIGEST}) ELSE new END"  # in place of the column `new`
+)
 
 
 @dataclass(frozen=True)
@@ -37,7 +46,7 @@ class History:
     mode: list[str]
     shed: list[str]
     conditions: list[list[Condition]]
-    values: dict[str, dict[str, NDArray[np.float64]]]  # by variable, then field; NaN if missing or open
+    values: Values
     status: dict[str, list[str]]  # by variable; empty text for a flag
 
 
@@ -49,17 +58,21 @@ class Reader:
 
     def runs(self) -> dict[int, Run]:
         """Each start of the service, oldest first."""
-        with self._open() as database:
+        with reading(self.folder) as database:
             rows = database.execute("SELECT id, description FROM runs ORDER BY id")
             return {key: Run(**json.loads(text)) for key, text in rows}
 
-    def variables(self) -> dict[str, dict[str, Any]]:
-        """The kind, unit and fields of every variable ever recorded, as it last was."""
-        return {name: each for run in self.runs().values() for name, each in run.variables.items()}
+    def variables(self, names: Sequence[str] | None = None) -> dict[str, dict[str, Any]]:
+        """The kind, unit and fields of these variables, or of all ever recorded, as they last were."""
+        known = {name: each for run in self.runs().values() for name, each in run.variables.items()}
+        for name in names or ():
+            if name not in known:
+                raise InputError(f"{name!r} is not in the history; {suggest(name, known)}")
+        return known if names is None else {name: known[name] for name in names}
 
     def span(self) -> tuple[float, float] | None:
         """The times of the earliest and the latest cycle."""
-        with self._open() as database:
+        with reading(self.folder) as database:
             query = "SELECT (SELECT min(wall) FROM cycles), (SELECT max(wall) FROM cycles)"
             first, last = database.execute(query).fetchone()
         return None if first is None else (first, last)
@@ -90,14 +103,14 @@ class Reader:
     ) -> Iterator[History]:
         """Every cycle, a thousand at a time, for periods too long to hold in memory."""
         ids = self._ids(start, end)
-        return (self._history(ids[at : at + _PAGE], variables) for at in range(0, len(ids), _PAGE))
+        return (self._history(ids[at : at + PAGE], variables) for at in range(0, len(ids), PAGE))
 
     def audit(
         self, start: float = -math.inf, end: float = math.inf, most: int | None = None, texts: bool = False
     ) -> list[Change]:
         """Oldest first. With `most`, the latest so many. A file is given by its digest alone, without `texts`."""
-        new = "new" if texts else f"CASE WHEN {_OF_A_FILE} THEN json_quote({_DIGEST}) ELSE new END"
-        with self._open() as database:
+        new = "new" if texts else DIGEST_FOR_FILE
+        with reading(self.folder) as database:
             rows = database.execute(
                 f"SELECT wall, user, action, variable, old, {new}, note FROM audit"
                 " WHERE wall BETWEEN ? AND ? ORDER BY id DESC LIMIT ?",
@@ -110,18 +123,18 @@ class Reader:
 
     def digests(self) -> list[str]:
         """Of the files that have been in force, in that order."""
-        with self._open() as database:
+        with reading(self.folder) as database:
             rows = database.execute(f"SELECT {_DIGEST} FROM audit WHERE {_OF_A_FILE} ORDER BY id")
             return [digest for (digest,) in rows if digest]
 
     def reloads(self) -> list[tuple[str, str]]:
         """The digests before and after each."""
-        with self._open() as database:
+        with reading(self.folder) as database:
             rows = database.execute(f"SELECT old, {_DIGEST} FROM audit WHERE action = 'reload' ORDER BY id")
             return [(json.loads(old), new) for old, new in rows]
 
     def file(self, digest: str) -> File | None:
-        with self._open() as database:
+        with reading(self.folder) as database:
             row = database.execute(
                 f"SELECT new FROM audit WHERE CASE WHEN {_OF_A_FILE} THEN {_DIGEST} END = ? ORDER BY id LIMIT 1",
                 [digest],
@@ -134,53 +147,48 @@ class Reader:
         if not (ids := self._ids(start, end)):
             return
         runs = self.runs()
-        with self._open() as database:
+        with reading(self.folder) as database:
             (first,) = database.execute(
                 "SELECT max(cycle) FROM snapshots WHERE cycle <= ?", ids[:1]
             ).fetchone()
-            for at in range(first or ids[0], ids[-1] + 1, _PAGE):
+            for at in range(first or ids[0], ids[-1] + 1, PAGE):
                 for run, number, wall, time, mode, inputs, state in database.execute(
                     "SELECT run, number, wall, time, mode, inputs, state FROM cycles"
                     " LEFT JOIN snapshots ON cycle = id WHERE id BETWEEN ? AND ? ORDER BY id",
-                    (at, min(at + _PAGE - 1, ids[-1])),
+                    (at, min(at + PAGE - 1, ids[-1])),
                 ).fetchall():
                     fields = unpack_inputs(runs[run], inputs)
                     yield run, Step(number, wall, time, state and unpack(state), mode=mode, **fields)
 
     def checkpoint(self) -> Checkpoint | None:
-        with self._open() as database:
+        with reading(self.folder) as database:
             row = database.execute("SELECT wall, time, state FROM checkpoint").fetchone()
             return Checkpoint(row[0], row[1], unpack(row[2])) if row else None
 
     def last_cycle(self) -> tuple[int, float] | None:
         """Its number and its plant time."""
-        with self._open() as database:
+        with reading(self.folder) as database:
             row = database.execute("SELECT number, time FROM cycles ORDER BY id DESC LIMIT 1").fetchone()
         return (row[0], row[1]) if row else None
 
     def left_in_control(self) -> bool:
         """Whether the audit trail ends in control, with no stop or shed after it."""
-        with self._open() as database:
+        with reading(self.folder) as database:
             row = database.execute(
                 "SELECT new FROM audit WHERE action IN ('mode', 'shed', 'stop') ORDER BY id DESC LIMIT 1"
             ).fetchone()
             return bool(row) and json.loads(row[0]) == "control"
 
     def _ids(self, start: float, end: float) -> list[int]:
-        with self._open() as database:
+        with reading(self.folder) as database:
             rows = database.execute("SELECT id FROM cycles WHERE wall BETWEEN ? AND ?", (start, end))
             return sorted(key for (key,) in rows)
 
     def _history(self, ids: list[int], names: Sequence[str] | None) -> History:
-        runs, known = self.runs(), self.variables()
-        for name in names or ():
-            if name not in known:
-                raise InputError(f"{name!r} is not in the history; {suggest(name, known)}")
-        wanted = {name: known[name] for name in (known if names is None else names)}
-        columns = [(name, field) for name, variable in wanted.items() for field in variable["fields"]]
-        table = np.full((len(ids), len(columns)), np.nan)
-        found = History([], [], [], [], [], [], {name: {} for name in wanted}, {name: [] for name in wanted})
-        with self._open() as database:
+        runs, wanted = self.runs(), self.variables(names)
+        table = np.full((len(ids), len(columns_of(wanted))), np.nan)
+        found = History([], [], [], [], [], [], {}, {name: [] for name in wanted})
+        with reading(self.folder) as database:
             rows = database.execute(
                 "SELECT run, wall, time, mode, shed, trend FROM cycles"
                 " WHERE id IN (SELECT value FROM json_each(?)) ORDER BY id",
@@ -188,14 +196,10 @@ class Reader:
             )
             for key, group in groupby(rows, lambda row: row[0]):
                 run = runs[key]
-                # Numbers in a unit that the variable no longer has would mislead.
-                same = {name for name, variable in wanted.items() if run.variables.get(name) == variable}
-                stored = {column: i for i, column in enumerate(run.columns)}
-                to = np.array([i for i, column in enumerate(columns) if column[0] in same], dtype=int)
-                source = np.array([stored[columns[i]] for i in to], dtype=int)
+                same, width, (to, source) = run.shares(wanted), len(run.columns), run.places(wanted)
                 places = {name: i for i, name in enumerate(run.variables) if name in same}
                 for _, wall, time, mode, shed, trend in group:
-                    numbers, statuses, conditions = unpack_trend(len(stored), trend)
+                    numbers, statuses, conditions = unpack_trend(width, trend)
                     table[len(found.wall), to] = numbers[source]
                     for name, column in found.status.items():
                         column.append(statuses[places[name]] if name in places else "")
@@ -205,21 +209,5 @@ class Reader:
                     found.mode.append(mode)
                     found.shed.append(shed)
                     found.conditions.append(conditions)
-        for (name, field), numbers in zip(columns, table[: len(found.wall)].T, strict=True):
-            found.values[name][field] = _decimal(numbers)
+        found.values.update(by_name(wanted, table[: len(found.wall)]))
         return found
-
-    @contextmanager
-    def _open(self) -> Iterator[sqlite3.Connection]:
-        with explained(self.folder), closing(connect(self.folder)) as database:
-            try:
-                yield database
-            except (zlib.error, json.JSONDecodeError) as error:
-                raise sqlite3.DatabaseError(error) from None
-
-
-def _decimal(numbers: NDArray[Any]) -> NDArray[np.float64]:
-    """To the seven digits that were stored, so that 96.3 does not come back as 96.30000305."""
-    with np.errstate(all="ignore"):
-        scale = 10.0 ** np.clip(6 - np.floor(np.log10(np.abs(numbers))), 0, 60)
-        return np.where(np.isfinite(numbers), np.round(numbers * scale) / scale, np.nan)

@@ -18,12 +18,13 @@ from controller_service.supervision.conditions import Condition
 from controller_service.supervision.record import Cycle
 
 FIELDS = {
-    "cv": ["value", "estimate", "innovation", "setpoint", "low", "high", "target", "masked"],
+    "cv": ["value", "estimate", "innovation", "setpoint", "low", "high", "target", "masked", "uncertainty"],
     "mv": ["value", "planned", "low", "high", "target", "written"],
     "dv": ["value", "used"],
     "flag": ["value"],
 }
 Command = tuple[str, dict[str, Any]]  # a method of Controller and its arguments; for a reload, the digest
+Values = dict[str, dict[str, NDArray[np.float64]]]  # by variable, then field; NaN if missing or open
 
 
 class Run(NamedTuple):
@@ -49,7 +50,27 @@ class Run(NamedTuple):
 
     @property
     def columns(self) -> list[tuple[str, str]]:
-        return [(name, field) for name, variable in self.variables.items() for field in variable["fields"]]
+        return columns_of(self.variables)
+
+    def shares(self, variables: Mapping[str, dict[str, Any]]) -> set[str]:
+        """Those that it recorded as they are now. Numbers in a unit that a variable no longer has would mislead."""
+        return {
+            name
+            for name, now in variables.items()
+            if (then := self.variables.get(name))
+            and (then["kind"], then["unit"]) == (now["kind"], now["unit"])
+        }
+
+    def places(self, variables: Mapping[str, dict[str, Any]]) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+        """Which of these variables' columns it has, and where they are among its own."""
+        shared, own = self.shares(variables), {column: i for i, column in enumerate(self.columns)}
+        pairs = [
+            (i, own[column])
+            for i, column in enumerate(columns_of(variables))
+            if column[0] in shared and column in own
+        ]
+        theirs, ours = np.array(pairs, dtype=np.intp).reshape(-1, 2).T
+        return theirs, ours
 
 
 class Step(NamedTuple):
@@ -83,6 +104,20 @@ class Checkpoint(NamedTuple):
     wall: float
     time: float  # the plant time at `wall`
     state: dict[str, Any]
+
+
+def columns_of(variables: Mapping[str, dict[str, Any]]) -> list[tuple[str, str]]:
+    return [(name, field) for name, variable in variables.items() for field in variable["fields"]]
+
+
+def by_name(variables: Mapping[str, dict[str, Any]], table: NDArray[Any]) -> Values:
+    """The columns, to the seven digits that were stored, so that 96.3 does not come back as 96.30000305."""
+    values: Values = {name: {} for name in variables}
+    for (name, field), numbers in zip(columns_of(variables), table.T, strict=True):
+        with np.errstate(all="ignore"):
+            scale = 10.0 ** np.clip(6 - np.floor(np.log10(np.abs(numbers))), 0, 60)
+            values[name][field] = np.where(np.isfinite(numbers), np.round(numbers * scale) / scale, np.nan)
+    return values
 
 
 def digest(path: Path, config: Config) -> str:
@@ -120,7 +155,8 @@ def pack_trend(cycle: Cycle, sent: Mapping[str, float]) -> bytes:
     """Numbers in single precision, in the order of `Run.columns`; then the statuses and the conditions."""
     numbers: list[float | None] = []
     for cv in cycle.cvs.values():
-        numbers += (cv.value, cv.estimate, cv.innovation, cv.setpoint, cv.low, cv.high, cv.target, cv.masked)
+        numbers += (cv.value, cv.estimate, cv.innovation, cv.setpoint, cv.low, cv.high, cv.target)
+        numbers += (cv.masked, cv.uncertainty)
     for name, mv in cycle.mvs.items():
         numbers += (mv.value, mv.planned, mv.low, mv.high, mv.target, sent.get(name))
     for dv in cycle.dvs.values():

@@ -5,13 +5,15 @@ import math
 import sqlite3
 import threading
 import time
+import zlib
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Future
 from contextlib import ExitStack, closing
 from pathlib import Path
 
 from controller_service.errors import InputError
-from controller_service.store.folder import connect, explained, lock
+from controller_service.store import summaries
+from controller_service.store.folder import connect, explained, lock, upgrade
 from controller_service.store.reader import Reader
 from controller_service.store.rows import Change, Checkpoint, Run, Step, pack, pack_inputs, pack_trend
 from controller_service.supervision.record import Cycle
@@ -19,6 +21,8 @@ from controller_service.supervision.record import Cycle
 BACKLOG = 2000  # cycles that wait in memory for a disk in trouble, and as many lines of the audit trail
 SLOW = 5.0  # seconds that a write may take before it counts as failing
 RETRY = 1.0
+SUMMARISING, RESTING = 0.02, 0.06  # seconds at a time, so that catching up leaves the processor to the cycle
+_AFTER_FAILURE = 60.0  # seconds before summaries are tried again
 _PRUNED_AT_ONCE = 5000
 _CycleRow = tuple[int, float, float, str, str, bytes, bytes]
 
@@ -39,6 +43,7 @@ class Store:
                     f"{folder}: holds the data of the controller {self.previous.name!r}, not {run.name!r};"
                     " give each controller its own folder with --data"
                 )
+            upgrade(database)
             with database:
                 insert = "INSERT INTO runs (description) VALUES (?)"
                 self._run_id = database.execute(insert, [json.dumps(run._asdict())]).lastrowid
@@ -50,6 +55,7 @@ class Store:
         self._checkpoint: Checkpoint | None = None
         self._waiting: list[Future[str]] = []
         self._error, self._busy_since, self._closing = "", math.inf, False
+        self._behind, self._rest_until = True, 0.0  # of the summaries
         self._news = threading.Condition()
         self._thread = threading.Thread(target=self._work, name="store", daemon=True)
         self._thread.start()
@@ -102,7 +108,8 @@ class Store:
                     if self._error:
                         self._news.wait_for(lambda: self._closing, RETRY)
                     else:
-                        self._news.wait_for(lambda: self._closing or self._cycles or self._waiting)
+                        pause = RESTING if self._behind else None
+                        self._news.wait_for(lambda: self._closing or self._cycles or self._waiting, pause)
                     last, waiting, self._waiting = self._closing, self._waiting, []
                     cycles, changes, checkpoint = self._cycles[:], self._changes[:], self._checkpoint
                 self._busy_since = time.monotonic()
@@ -118,6 +125,21 @@ class Store:
                 self._busy_since = math.inf
                 for done in waiting:
                     done.set_result(self._error)
+                if not (last or self._error):
+                    self._summarise()
+
+    def _summarise(self) -> None:
+        """A failure here loses nothing: what has no summary is read from the cycles."""
+        if time.monotonic() < self._rest_until:
+            return
+        self._busy_since = time.monotonic()
+        try:
+            with self._database as database:
+                self._behind = summaries.extend(database, self._busy_since + SUMMARISING)
+            self._rest_until = time.monotonic() + (RESTING if self._behind else 0.0)
+        except (sqlite3.Error, OSError, MemoryError, zlib.error, ValueError):
+            self._behind, self._rest_until = False, time.monotonic() + _AFTER_FAILURE
+        self._busy_since = math.inf
 
     def _write(
         self, cycles: list[tuple[_CycleRow, object]], changes: list[Change], checkpoint: Checkpoint | None
@@ -158,6 +180,7 @@ class Store:
         ).fetchone()
         self._database.execute("DELETE FROM cycles WHERE id < ?", [edge])
         self._database.execute("DELETE FROM snapshots WHERE cycle < ?", [edge])
+        summaries.prune(self._database, edge)
 
 
 def _text(text: str) -> str:

@@ -122,7 +122,7 @@ def test_a_folder_that_is_not_ours_to_use_is_refused_and_left_alone(recording):
         database = recording.folder / "plantmpc.db"
     example(recording.file.parent, edits={'name = "wood-berry"': 'name = "other"'})
     refused("holds the data of the controller 'wood-berry'")
-    for version, message in ((2, "newer plantmpc"), (0, "not plantmpc's")):
+    for version, message in ((3, "newer plantmpc"), (0, "not plantmpc's")):
         with closing(sqlite3.connect(database)) as other:
             other.execute(f"PRAGMA user_version = {version}")
         refused(message)
