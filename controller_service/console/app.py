@@ -9,7 +9,17 @@ from fastapi.responses import JSONResponse
 from controller_service.console.answers import Refusal
 from controller_service.console.context import BEARER, Context
 from controller_service.console.guard import Guard, Reach
-from controller_service.console.routes import changes, login, model, page, probes, reading, reloading
+from controller_service.console.routes import (
+    changes,
+    login,
+    model,
+    page,
+    past,
+    probes,
+    reading,
+    reloading,
+    shift,
+)
 from controller_service.errors import InputError, RunError
 from controller_service.service import NotStored
 
@@ -28,7 +38,7 @@ def make_app(context: Context, reach: Reach) -> FastAPI:
     app.state.context = context
     refusals: Any = {code: {"model": Refusal, "description": text} for code, text in REFUSALS.items()}
     api = APIRouter(prefix="/api/v1", dependencies=[BEARER], responses=refusals)
-    for routes in (reading, changes, model, reloading, login):
+    for routes in (reading, past, shift, changes, model, reloading, login):
         api.include_router(routes.router)
     for router in (api, probes.router, page.router):
         app.include_router(router)

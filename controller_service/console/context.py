@@ -10,6 +10,7 @@ from fastapi import Depends, HTTPException, Request
 from fastapi.security import HTTPBearer
 
 from controller_service.console.answers.model import Tuning
+from controller_service.console.answers.past import Shift
 from controller_service.console.limits import Allowance
 from controller_service.console.logins import Logins, unauthorised
 from controller_service.console.users import Role
@@ -33,6 +34,8 @@ class Context:
     reading: asyncio.Lock = field(default_factory=asyncio.Lock)
     tuning: tuple[str, Tuning] | None = None  # with the digest of its file
     shown: tuple[Latest | None, dict[str, Any]] = (None, {})  # a cycle, and the same as plain data
+    shift: tuple[float, Shift] | None = None  # with the monotonic time until which it serves
+    reading_shift: asyncio.Lock = field(default_factory=asyncio.Lock)
 
 
 async def _context(request: Request) -> Context:

@@ -1,6 +1,14 @@
 import pytest
 
+from tests.console.browser import chromium
 from tests.console.desk import TOKEN, client, desk, idle
+from tests.tools import require
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with chromium(require("chromium")) as found:
+        yield found
 
 
 @pytest.fixture(scope="module")

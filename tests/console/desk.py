@@ -61,17 +61,21 @@ class Desk:
         return self.portal.call(self.rig.control)
 
 
-@contextmanager
 def desk(folder, name="wood-berry", edits=None):
+    # The time-out is part of how long a service may pause and still count as turning.
+    file = example(folder, name, {"[opcua]": '[opcua]\ntimeout = "10 min"'} | (edits or {}))
+    return at_desk(file, lambda: Plant(name))
+
+
+@contextmanager
+def at_desk(file, make_plant):
     """After the first cycle. The service makes another only when asked to."""
 
     @asynccontextmanager
     async def both():
-        async with Plant(name) as plant, running(file, plant.url, lockstep=True) as rig:
+        async with make_plant() as plant, running(file, plant.url, lockstep=True) as rig:
             yield plant, rig
 
-    # The time-out is part of how long a service may pause and still count as turning.
-    file = example(folder, name, {"[opcua]": '[opcua]\ntimeout = "10 min"'} | (edits or {}))
     with start_blocking_portal() as portal, portal.wrap_async_context_manager(both()) as (plant, rig):
         yield Desk(portal, plant, rig)
 

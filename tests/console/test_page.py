@@ -5,18 +5,10 @@ import re
 import pytest
 from playwright.sync_api import expect
 
-from tests.console.browser import chromium, excuse, visit
+from tests.console.browser import button, drawn, excuse, visit
 from tests.console.desk import PASSWORD, TOKEN, add_users, client, desk
-from tests.tools import require
 
 HTML = "<img src=x onerror=alert(1)>"
-expect.set_options(timeout=90_000)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with chromium(require("chromium")) as found:
-        yield found
 
 
 @pytest.fixture(scope="module")
@@ -30,10 +22,6 @@ def column(tmp_path_factory):
         found.control()
         add_users(found.service.folder, **{HTML: "viewer"})
         yield found
-
-
-def button(place, name):
-    return place.get_by_role("button", name=name, exact=True)
 
 
 def confirm(page):
@@ -55,16 +43,6 @@ def log_in(page, name, password=PASSWORD):
     page.keyboard.press("Tab")
     page.keyboard.insert_text(password)
     page.keyboard.press("Enter")
-
-
-def drawn(page, chart, name):
-    """The values of a line, once it is there."""
-    script = "([i, name]) => document.querySelectorAll('#charts .frame > div')[i]?.data?.find(t => t.name === name)?.y"
-    for _ in range(900):
-        if found := page.evaluate(script, [chart, name]):
-            return found
-        page.wait_for_timeout(100)
-    raise AssertionError(f"{name} was not drawn")
 
 
 def test_a_shift_at_the_paper_machine(browser, tmp_path):
@@ -169,7 +147,7 @@ def test_a_viewer_on_a_tablet_can_change_nothing_and_sees_html_as_text(browser, 
         expect(page.locator("#accept")).to_be_disabled()
         page.keyboard.press("Escape")
 
-        button(page, "Audit trail").click()
+        button(page, "Events").click()
         for place in ("#name", "#who", "#cvs", "#charts", "#grade", "#pending", "#trail"):
             expect(page.locator(place)).to_contain_text(HTML)
         for place in ("#pending", "#trail"):

@@ -3,7 +3,7 @@
 from datetime import datetime
 from typing import Any
 
-from controller_service.console.answers import Answer, Limits, Series
+from controller_service.console.answers import Answer, Limits, Series, Severity
 
 
 class Variable(Answer):
@@ -47,6 +47,16 @@ class Entry(Answer):
     note: str
 
 
+class Abnormal(Answer):
+    variable: str
+    """Empty for the link, the service or the optimiser."""
+    severity: Severity
+    state: str
+    """The worst thing about it, in a word or two."""
+    message: str
+    """All that is wrong with it."""
+
+
 class Status(Answer):
     """The latest cycle, and how the service stands now."""
 
@@ -60,10 +70,12 @@ class Status(Answer):
     """The condition that ended control in this very cycle."""
     conditions: list[dict[str, str]]
     """Each with code, variable, detail, consequence and message."""
+    abnormal: list[Abnormal]
+    """Every variable that is not normal, and every condition of none, worst first. Empty only if all is normal."""
     writes: dict[str, float]
     estimates: dict[str, float]
     cvs: dict[str, dict[str, Any]]
-    """Each with status, value, estimate, innovation, setpoint, low, high, target and masked."""
+    """Each with status, value, estimate, innovation, setpoint, low, high, target, masked and uncertainty."""
     mvs: dict[str, dict[str, Any]]
     """Each with status, value, planned, low, high, target and allowed."""
     dvs: dict[str, dict[str, Any]]

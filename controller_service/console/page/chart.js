@@ -6,6 +6,8 @@ import { spedUp, stamp } from "./format.js";
 const style = getComputedStyle(document.documentElement);
 export const colour = (name) => style.getPropertyValue(`--${name}`).trim();
 
+export const MARGIN = { l: 52, r: 6, t: 3, b: 20 };
+
 const LINES = {
   Measured: { color: colour("edge"), width: 1 },
   Estimate: { color: colour("ink"), width: 1.8 },
@@ -33,6 +35,7 @@ export function timeAxis(from, to) {
   return {
     type: "date",
     range: [stamp(from), stamp(to)],
+    nticks: day ? 5 : 0, // 0 leaves it to Plotly, which crowds long labels
     tickformat: `${day}%H:%M${seconds}`,
     hoverformat: `${day}%H:%M:%S`,
   };
@@ -49,10 +52,10 @@ export class Chart {
       element("span", {}, about),
       this.readout,
     );
-    const frame = element("div", { className: "frame" }, this.plot);
-    this.figure = element("figure", {}, caption, frame);
+    this.frame = element("div", { className: "frame" }, this.plot);
+    this.figure = element("figure", {}, caption, this.frame);
     this.resizing = new ResizeObserver(() => this.last && this.draw(...this.last));
-    this.resizing.observe(frame);
+    this.resizing.observe(this.frame);
   }
 
   draw(traces, { xaxis, yaxis, ...more }) {
@@ -69,7 +72,7 @@ export class Chart {
     const layout = {
       width,
       height,
-      margin: { l: 52, r: 6, t: 3, b: 20 },
+      margin: { ...MARGIN },
       font: { family: style.fontFamily, size: 11, color: colour("quiet") },
       paper_bgcolor: colour("panel"),
       plot_bgcolor: colour("field"),
@@ -78,6 +81,7 @@ export class Chart {
       hovermode: "x unified",
       xaxis: { ...axis, tickangle: 0, ...xaxis },
       yaxis: { ...axis, hoverformat: ".5~g", exponentformat: "e", ...yaxis },
+      yaxis2: { overlaying: "y", range: [0, 1], visible: false, fixedrange: true },
       ...more,
     };
     this.drawing = Plotly.react(this.plot, traces, layout, { displayModeBar: false });

@@ -41,8 +41,10 @@ export function stamp(time) {
   return local(Date.parse(state.status.at) + 1000 * (time - state.status.time));
 }
 
-export const local = (ms) =>
+const local = (ms) =>
   new Date(ms - 60000 * new Date(ms).getTimezoneOffset()).toISOString().slice(0, -1);
+
+export const dateAndTime = (at) => local(Date.parse(at)).slice(0, 19).replace("T", " ");
 
 /** The time of day, with the day if it is not today. */
 export function clock(time, seconds = state.controller.sample_time < 20) {

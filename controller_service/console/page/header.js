@@ -1,7 +1,7 @@
-// The mode, the link, the conditions, and whether any of it can be believed.
+// The mode, the link, and whether any of it can be believed.
 
 import { confirmChange } from "./confirm.js";
-import { $, element, fill, say, set } from "./dom.js";
+import { $, say, set } from "./dom.js";
 import { capital, clock, duration, spedUp } from "./format.js";
 import { enableButtons, state } from "./state.js";
 
@@ -31,7 +31,8 @@ export function showHeader(trouble, age) {
   const mode = state.stale ? "Unknown" : capital(status.mode);
   document.title = `${state.controller.name}: ${mode}`;
   set($("mode"), mode, state.stale ? "alarm" : status.reason ? "warn" : "");
-  say($("reason"), state.stale ? "" : status.reason);
+  const said = state.shift?.incidents.some((incident) => incident.message === status.reason);
+  say($("reason"), state.stale || said ? "" : status.reason);
   for (const button of $("modes").querySelectorAll("button")) {
     button.ariaPressed = button.dataset.mode === status.next_requested;
   }
@@ -44,16 +45,4 @@ export function showHeader(trouble, age) {
   set($("clock-label"), spedUp() ? "Plant time" : "Last cycle");
   set($("clock"), clock(status.time, true));
   say($("speed"), spedUp() ? `Sped up${status.speed ? ` × ${status.speed}` : ""}: not real time` : "");
-  showConditions(status.conditions);
-}
-
-function showConditions(conditions) {
-  const grave = ({ consequence }) => !["warn", "drop"].includes(consequence);
-  const items = conditions.map((one) => [grave(one) ? "alarm" : "warn", one.message]).sort();
-  set($("count"), items.length ? `(${items.length})` : "");
-  fill($("conditions"), items, () =>
-    items.length
-      ? items.map(([className, message]) => element("li", { className }, message))
-      : [element("li", {}, "None. All is normal.")],
-  );
 }

@@ -1,14 +1,16 @@
 // Starts the page, and keeps it up to date.
 
 import { get, send } from "./api.js";
-import { showAudit } from "./audit.js";
 import { $, element, toast } from "./dom.js";
+import { showEvents, startEvents } from "./events.js";
 import { showHeader, startHeader } from "./header.js";
 import { identify, startLogin } from "./login.js";
 import { showModel, startModel } from "./model.js";
 import { startReload } from "./reload.js";
 import { refreshPreview, showSchedule, startSchedule } from "./schedule.js";
+import { showShift } from "./shift.js";
 import { may, needing, state } from "./state.js";
+import { showSummary } from "./summary.js";
 import { showTables, startTables } from "./tables.js";
 import { showTrends, startTrends } from "./trends.js";
 
@@ -25,7 +27,13 @@ function start(controller) {
     for (const [name, about] of Object.entries(controller[`${kind}s`]))
       state.variables.set(name, { ...about, name, kind });
   }
-  for (const part of [startHeader, startTables, startTrends, startSchedule, startModel, startReload]) part();
+  const parts = [startHeader, startTables, startTrends, startSchedule, startModel, startReload, startEvents];
+  for (const part of parts) part();
+  $("more").onclick = () => {
+    [$("abnormal").checked, $("find").value, $("filters").hidden] = [true, "", false];
+    showView("variables");
+    scrollTo(0, 0);
+  };
   $("demo").hidden = !controller.upsets.length;
   $("upsets").append(...controller.upsets.map(upsetButton));
   for (const button of document.querySelectorAll("nav button"))
@@ -49,7 +57,7 @@ function showView(view) {
   for (const panel of document.querySelectorAll("[data-views]"))
     panel.hidden = !panel.dataset.views.includes(view);
   showCycle();
-  showAudit();
+  showEvents();
 }
 
 function showCycle() {
@@ -74,11 +82,13 @@ async function update() {
   if (before && (before.started !== status.started || before.digest !== status.digest))
     return location.reload();
   const controller = state.controller ?? (await get("controller"));
+  if (!before) await Promise.race([showShift(), new Promise((resolve) => setTimeout(resolve, PAUSE))]);
+  else showShift();
   [state.status, heard] = [status, performance.now()];
   if (!before) start(controller);
   else if (before.number !== status.number) showCycle();
   else if (JSON.stringify(before.settings) !== JSON.stringify(status.settings)) showModel();
-  showAudit();
+  showEvents();
   showSchedule();
   refreshPreview();
 }
@@ -90,6 +100,7 @@ function judge() {
   if (status && silence > PATIENCE + 1) trouble ||= "The service does not answer.";
   if (status && !status.healthy) trouble ||= "The controller's cycle has stopped.";
   showHeader(trouble, status && status.age + silence);
+  if (status) showSummary();
   const tab = document.querySelector("nav [data-view=model]");
   tab.hidden = !may("engineer");
   if (tab.hidden && document.body.dataset.view === "model") showView("overview");

@@ -8,7 +8,8 @@ import { History } from "./history.js";
 import { ofKind, state } from "./state.js";
 import { span } from "./trends.js";
 
-const history = new History();
+const RECENT = 500; // samples; few enough to come unthinned, since extremes would inflate the mean square
+const [history, recent] = [new History(), new History()];
 let errors = null;
 let responses = [];
 let shown = null;
@@ -86,12 +87,14 @@ async function showErrors(cv) {
   const now = state.status.time;
   await history.load([cv.name], now - span(), now, true);
   const values = history.data.variables[cv.name].innovation;
-  const known = values.filter((value) => value !== null);
+  const counted = Math.min(span(), RECENT * state.controller.sample_time);
+  await recent.load([cv.name], now - counted, now, true);
+  const known = recent.data.variables[cv.name].innovation.filter((value) => value !== null);
   const mean = (of) => known.reduce((sum, value) => sum + of(value), 0) / known.length;
   const [bias, rms] = [mean((value) => value), Math.sqrt(mean((value) => value ** 2))];
   set(
     errors.readout,
-    known.length ? `mean ${exact(short(bias), cv)}, RMS ${exact(short(rms), cv)}` : "no readings",
+    known.length ? `last ${duration(counted)}: mean ${exact(short(bias), cv)}, RMS ${exact(short(rms), cv)}` : "no readings",
   );
   const trace = {
     ...line("Value", history.data.times.map(stamp), values),

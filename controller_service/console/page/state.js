@@ -4,6 +4,7 @@ export const state = {
   controller: null, // from /controller
   variables: new Map(), // by name: its description, with its kind and name
   status: null, // the latest cycle
+  shift: null, // from /shift, unless it cannot be read
   tuning: null, // from /tuning, once the preview process has answered
   login: { name: null, role: null },
   preview: null,

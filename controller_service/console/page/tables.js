@@ -5,10 +5,11 @@ import { openFaceplate } from "./faceplate.js";
 import { capital, number, quantity } from "./format.js";
 import { ofKind, recordOf, state } from "./state.js";
 import { trendBox } from "./trends.js";
+import { openWhy } from "./why.js";
 
 const NORMAL = ["good", "waiting", "unmeasured", "free", "limited"];
-const GRAVE = ["bad", "dropped"];
-const CLASSES = ["pick", "", "status", "number value", "unit", "range", ...Array(5).fill("number"), "binds"];
+const DISTRUSTED = ["bad", "dropped", "settling"];
+const CLASSES = ["pick", "", "status", "number value", "unit", "range", ...Array(5).fill("number"), "binds", "ask"];
 const HEADINGS = {
   cv: ["Controlled (CV)", "Estimate", "Setpoint"],
   mv: ["Manipulated (MV)", "Next value", "Next move"],
@@ -30,6 +31,7 @@ export function startTables() {
       "High",
       "Target",
       "Constraint",
+      "",
     ];
     build(kind, headings, CLASSES, (variable) => [
       trendBox(variable.name),
@@ -44,6 +46,7 @@ export function startTables() {
       ),
       ...Array(5).fill(""),
       element("span"),
+      whyButton(variable),
     ]);
   }
   build("dv", ["Trend", "Disturbance (DV)", "Value", ""], ["pick", "", "number value", "unit"], (dv) => [
@@ -75,7 +78,15 @@ function nameButton(variable) {
   return both;
 }
 
+/** Nothing for a DV, which the controller does not decide. */
+export function whyButton(variable) {
+  if (!variable || variable.kind === "dv") return "";
+  const ariaLabel = `Why? ${variable.name}`;
+  return element("button", { className: "ask", ariaLabel, onclick: () => openWhy(variable) }, "Why?");
+}
+
 export function showTables() {
+  const abnormal = new Map(state.status.abnormal.map((one) => [one.variable, one]));
   const sought = $("find").value.trim().toLowerCase();
   let shown = 0;
   for (const [variable, row] of rows) {
@@ -85,7 +96,7 @@ export function showTables() {
       set(row.cells[2].firstChild, good ? number(record.value, variable) : "Bad", good ? "" : "alarm");
       continue;
     }
-    const notable = showRow(variable, record, row.cells);
+    const notable = showRow(variable, record, abnormal.get(variable.name), row.cells);
     const found = `${variable.name} ${variable.description}`.toLowerCase().includes(sought);
     row.hidden = !found || ($("abnormal").checked && !notable);
     shown += !row.hidden;
@@ -93,21 +104,22 @@ export function showTables() {
   set($("shown"), `${shown} of ${rows.size - ofKind("dv").length} shown`);
 }
 
-function showStatus(node, status) {
-  set(node, capital(status), NORMAL.includes(status) ? "" : GRAVE.includes(status) ? "alarm" : "warn");
+/** The summary's word, so that the two never disagree. */
+function showStatus(node, status, abnormal) {
+  const words = new Set([abnormal?.state ?? capital(status)]);
+  if (!NORMAL.includes(status) && abnormal?.state !== "Lost") words.add(capital(status));
+  set(node, [...words].join(", "), abnormal?.severity ?? "");
+  node.title = abnormal?.message ?? "";
 }
 
 /** Returns whether the variable is abnormal or at a limit. */
-function showRow(variable, record, cells) {
+function showRow(variable, record, abnormal, cells) {
   const { status, value, low, high, target } = record;
   const text = (one) => number(one, variable);
   const isCv = variable.kind === "cv";
-  const distrusted = isCv && (record.masked || GRAVE.includes(status));
+  const distrusted = isCv && (record.masked || DISTRUSTED.includes(status));
   const believed = distrusted ? record.estimate : (value ?? record.estimate ?? null);
-  const margin = variable.span / 1000;
-  const outside =
-    believed !== null && (believed < (low ?? -Infinity) - margin || believed > (high ?? Infinity) + margin);
-  showStatus(cells[2].firstChild, outside && NORMAL.includes(status) ? "outside" : status);
+  showStatus(cells[2].firstChild, status, abnormal);
   set(cells[3], text(value), `number value${distrusted ? " distrusted" : ""}`);
   showGauge(cells[5].firstChild, variable, record, believed);
 
@@ -127,7 +139,7 @@ function showRow(variable, record, cells) {
   );
   set(cells[11].firstChild, words.join(". "), matters ? "warn" : "");
   cells[11].title = words.join(". ");
-  return outside || words.length > 0 || !NORMAL.includes(status);
+  return Boolean(abnormal) || words.length > 0;
 }
 
 function showGauge(gauge, { span }, { low, high, setpoint, target }, value) {

@@ -2,9 +2,11 @@
 
 import { colour, line, timeAxis } from "./chart.js";
 import { set } from "./dom.js";
-import { quantity, stamp } from "./format.js";
+import { number, quantity, stamp } from "./format.js";
 import { periods } from "./history.js";
 import { recordOf, state } from "./state.js";
+
+const DEVIATIONS = 2; // to each side of an estimate, in its band
 
 /** The times of the preview. An entry that starts after a delay has not begun to wait, so it moves with now. */
 export function previewAt(now) {
@@ -15,7 +17,7 @@ export function previewAt(now) {
 }
 
 /** What all the charts of one redraw share. */
-export function makeScene(history, plan, from, to) {
+export function makeScene(history, marks, plan, from, to) {
   const [{ times }, now] = [history, plan.time];
   // A line must not bridge a time in which the service was down.
   const longest = Math.max(5 * state.controller.sample_time, (to - from) / 50);
@@ -26,6 +28,7 @@ export function makeScene(history, plan, from, to) {
   const passed = preview?.times.filter((time) => time < now).length;
   return {
     history,
+    marks,
     plan,
     from,
     to,
@@ -46,11 +49,12 @@ export function drawTrend(chart, variable, scene) {
   const traces = LINES[kind](name, past, record, scene);
   for (const side of state.preview && scene.to > scene.now ? [state.preview.lows, state.preview.highs] : [])
     if (Object.hasOwn(side, name)) traces.push(line("New limit", scene.previewed, scene.toCome(side[name]), "hv"));
-  const range = heights(
-    variable,
-    record,
-    traces.flatMap((trace) => trace.y),
-  );
+  const bands = kind === "cv" ? band(past, scene) : [];
+  const lines = traces.flatMap((trace) => trace.y).filter((value) => value !== null);
+  // A band that has grown very wide must not flatten the lines.
+  const [floor, ceiling] = [Math.min(...lines) - variable.span / 2, Math.max(...lines) + variable.span / 2];
+  const edges = bands.flatMap((trace) => trace.y).filter((value) => value !== null);
+  const range = heights(variable, record, [...lines, ...edges.map((y) => Math.min(Math.max(y, floor), ceiling))]);
   for (const side of kind === "dv" ? [] : ["low", "high"]) {
     const ends = scene.to > scene.now ? [scene.now, scene.to] : [];
     const y = [...scene.series(past[side]), ...ends.map(() => record[side])];
@@ -60,17 +64,41 @@ export function drawTrend(chart, variable, scene) {
   const shapes = [
     ...scene.idle.map((period) => shade(period, "idle", "not in control", "bottom", scene)),
     ...masked.map((period) => shade(period, "masked", "masked", "top", scene)),
+    ...scene.marks.sheds.map((time) => mark(time, "", "alarm", "top")),
     mark(scene.now, "now", "ink", "top"),
     ...(state.preview ? [mark(scene.change, "change", "preview", "bottom")] : []),
   ];
-  set(
-    chart.readout,
-    record.masked ? `estimate ${quantity(record.estimate, variable)}` : quantity(record.value, variable),
-  );
+  set(chart.readout, readout(variable, record));
   chart.draw(
-    traces.filter((trace) => trace.y.some((value) => value !== null)),
+    [...bands, ...traces, ...scene.marks.traces()].filter((trace) => trace.y.some((value) => value !== null)),
     { xaxis: timeAxis(scene.from, scene.to), yaxis: { range }, shapes },
   );
+}
+
+function readout(variable, { value, estimate, uncertainty, masked, status }) {
+  if (!masked && status !== "unmeasured") return quantity(value, variable);
+  const doubt = uncertainty && estimate !== null ? ` ± ${number(DEVIATIONS * uncertainty, variable)}` : "";
+  return `estimate ${number(estimate, variable)}${doubt} ${variable.unit}`.trim();
+}
+
+/** Around the estimate, wherever no reading was used: one closed outline for each such time. */
+function band({ estimate, uncertainty }, scene) {
+  const [centres, deviations] = [scene.series(estimate), scene.series(uncertainty)];
+  const [x, y] = [[], []];
+  let unread = [];
+  for (let i = 0; i <= centres.length; i++) {
+    if (i < centres.length && centres[i] !== null && deviations[i] !== null) {
+      unread.push(i);
+    } else if (unread.length) {
+      const back = [...unread].reverse();
+      const edge = (sign) => (j) => centres[j] + sign * DEVIATIONS * deviations[j];
+      x.push(...[...unread, ...back].map((j) => scene.past[j]), null);
+      y.push(...unread.map(edge(1)), ...back.map(edge(-1)), null);
+      unread = [];
+    }
+  }
+  const look = { fill: "toself", fillcolor: colour("band"), line: { width: 0 }, hoverinfo: "skip" };
+  return [{ ...line("Uncertainty", x, y), ...look }];
 }
 
 const LINES = {
@@ -110,8 +138,7 @@ const LINES = {
 };
 
 /** Never so close that noise looks like an upset. A limit comes into view as it is approached. */
-function heights({ span }, record, values) {
-  const known = values.filter((value) => value !== null);
+function heights({ span }, record, known) {
   if (!known.length) return undefined;
   let [bottom, top] = [Math.min(...known), Math.max(...known)];
   const near = Math.max(top - bottom, span / 5) / 2;
@@ -131,7 +158,7 @@ function shade([from, to], fill, words, side, scene) {
     ...upright(from, to),
     layer: "below",
     fillcolor: colour(fill),
-    line: { width: 0 },
+    line: { width: 1.5, color: colour(fill) }, // so that even one cycle of a month shows
     label,
   };
 }

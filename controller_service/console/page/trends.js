@@ -5,15 +5,22 @@ import { Chart } from "./chart.js";
 import { $, element, say, toast } from "./dom.js";
 import { clock, duration } from "./format.js";
 import { History } from "./history.js";
+import { Marks } from "./marks.js";
+import { watchPointer } from "./pointer.js";
 import { ofKind, recordOf, state } from "./state.js";
 import { drawTrend, makeScene, previewAt } from "./trend.js";
+import { openWhy } from "./why.js";
 
 const MOST = 8; // rows
 const SPANS = [1, 5, 15, 30, 60, 120, 480, 1440, 10080, 43200].map((minutes) => 60 * minutes);
-const history = new History();
+const NARROWEST = 4; // samples in a zoomed window
+const [history, marks] = [new History(), new Marks()];
+const zoomed = new Option(); // among the spans, while a zoom lasts
 const boxes = new Map();
 let chosen = []; // names
 let end = null; // of the window, in plant seconds; null follows the present
+let scene = null; // as last drawn
+let unzoomed = ""; // the span to go back to
 let charts = [];
 let arranged = "";
 let [busy, again] = [false, false];
@@ -50,10 +57,37 @@ export function startTrends() {
     end = to >= state.status.time ? null : to;
     showTrends();
   };
-  $("span").onchange = showTrends;
+  $("span").onchange = () => {
+    zoomed.remove();
+    showTrends();
+  };
   $("earlier").onclick = () => move((end ?? state.status.time) - span() / 2);
   $("later").onclick = () => move(end + span() / 2);
-  $("now").onclick = () => move(Infinity);
+  $("now").onclick = () => {
+    if (zoomed.isConnected) $("span").value = unzoomed;
+    zoomed.remove();
+    move(Infinity);
+  };
+}
+
+const timeAt = (share) => scene.from + share * (scene.to - scene.from);
+
+function zoom(left, right) {
+  if (!scene || timeAt(left) >= scene.now) return;
+  end = Math.min(timeAt(right), scene.now);
+  const width = Math.max(end - timeAt(left), NARROWEST * state.controller.sample_time);
+  if (!zoomed.isConnected) unzoomed = $("span").value;
+  $("span").prepend(Object.assign(zoomed, { text: `Zoom: ${duration(width)}`, value: width }));
+  zoomed.selected = true;
+  showTrends();
+}
+
+function askWhy(variable, share) {
+  if (!scene || variable.kind === "dv") return;
+  if (timeAt(share) > scene.now) return openWhy(variable);
+  const at = history.nearest(timeAt(share), Math.max(state.controller.sample_time, (scene.to - scene.from) / 50));
+  if (at === null) toast("No cycle was recorded at that time.");
+  else openWhy(variable, at);
 }
 
 /** The CVs with setpoints, then those nearest to a limit. */
@@ -84,6 +118,7 @@ function arrange() {
     const variable = state.variables.get(name);
     const chart = new Chart(name, variable.description);
     chart.figure.classList.toggle("first", variable.kind === "cv");
+    watchPointer(chart.frame, (share) => askWhy(variable, share), zoom);
     $("charts").append(chart.figure);
     return [chart, variable];
   });
@@ -96,8 +131,10 @@ export async function showTrends() {
   busy = true;
   try {
     await redraw();
-    say($("trend-note"), end === null ? "" : `The past, up to ${clock(end)}`);
+    const notes = [end !== null && `The past, up to ${clock(end)}`, marks.incomplete && "Zoom in to see every mark"];
+    say($("trend-note"), notes.filter(Boolean).join(". "));
   } catch (error) {
+    history.forget(); // some marks may be missing
     say($("trend-note"), `These trends are old. ${error.message}`);
   }
   busy = false;
@@ -118,8 +155,9 @@ async function redraw() {
   );
   const [until, live] = [end ?? plan.time, end === null];
   await history.load(names, until - span(), until, live);
+  await marks.load(history);
   const horizon = Math.min(Math.max(state.tuning?.horizon ?? 0, span() / 4), 2 * span());
   const to = live ? Math.max(until + horizon, previewAt(until)?.times.at(-1) ?? 0) : until;
-  const scene = makeScene(history.data, plan, until - span(), to);
+  scene = makeScene(history.data, marks, plan, until - span(), to);
   for (const [chart, variable] of charts) drawTrend(chart, variable, scene);
 }

@@ -1,20 +1,18 @@
-"""Routes that show the present and the past."""
+"""Routes that show the present, and what other routes need to read."""
 
 import asyncio
-import math
 import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import asdict
-from datetime import datetime
 from typing import Annotated, Any, TypeVar
 
 from fastapi import APIRouter, Query
 
 from controller_service.config.files import suggest
 from controller_service.config.grades import limits_of, values_of
+from controller_service.console.abnormal import abnormal
 from controller_service.console.answers import Series, present
-from controller_service.console.answers.past import Change, History
 from controller_service.console.answers.present import Controller, Cv, Plan, Status
 from controller_service.console.context import Console, Context, moment
 from controller_service.errors import InputError, RunError
@@ -22,10 +20,9 @@ from controller_service.service import Latest, Service
 from controller_service.supervision.record import jsonable
 from controller_service.supervision.schedule import Entry
 
-MAX_POINTS, MAX_NAMES, MAX_CHANGES = 600, 20, 500
+MAX_NAMES = 20
 FIRST_CYCLE = 2.5  # seconds
 Names = Annotated[list[str], Query(alias="name", max_length=MAX_NAMES, description="A variable; repeats.")]
-Moment = Annotated[datetime | None, Query(description="ISO 8601, or Unix seconds.")]
 Result = TypeVar("Result")
 router = APIRouter(tags=["Reading"])
 
@@ -64,7 +61,8 @@ async def status(console: Console) -> Status:
     service = console.service
     latest = await latest_cycle(service)
     if console.shown[0] is not latest:  # many pages ask for each cycle
-        console.shown = latest, latest.cycle.to_dict(plan=False)
+        summary = {"abnormal": abnormal(service.config, latest.cycle)}
+        console.shown = latest, latest.cycle.to_dict(plan=False) | summary
     return Status(
         **console.shown[1],
         at=moment(latest.wall),
@@ -101,7 +99,7 @@ async def plan(console: Console, names: Names) -> Plan:
         return Plan(time=cycle.time)
 
     def columns(known: Iterable[str], table: Any) -> dict[str, Series]:
-        return {name: _series(table[:, i]) for i, name in enumerate(known) if name in names}
+        return {name: series(table[:, i]) for i, name in enumerate(known) if name in names}
 
     return Plan(
         time=cycle.time,
@@ -110,30 +108,6 @@ async def plan(console: Console, names: Names) -> Plan:
         setpoints=columns(config.cv, cycle.plan.setpoints),
         mvs=columns(config.mv, cycle.plan.mvs),
     )
-
-
-@router.get("/history")
-async def history(console: Console, names: Names, start: Moment = None, end: Moment = None) -> History:
-    """Stored cycles, thinned to at most 600."""
-    period = _period(start, end)
-    found = await read(console, lambda: console.service.reader.history(*period, names, MAX_POINTS))
-    return History(
-        times=found.time,
-        at=list(map(moment, found.wall)),
-        modes=found.mode,
-        variables={
-            name: {field: _series(values) for field, values in fields.items()}
-            for name, fields in found.values.items()
-        },
-    )
-
-
-@router.get("/audit")
-async def audit(console: Console, start: Moment = None, end: Moment = None) -> list[Change]:
-    """The last 500 lines of the audit trail in a period, oldest first."""
-    period = _period(start, end)
-    changes = await read(console, lambda: console.service.reader.audit(*period, MAX_CHANGES))
-    return [Change(at=moment(change.wall), **change._asdict()) for change in changes]
 
 
 def dated(entry: Entry, service: Service) -> present.Entry:
@@ -157,12 +131,5 @@ async def latest_cycle(service: Service) -> Latest:
     return service.latest
 
 
-def _period(start: datetime | None, end: datetime | None) -> tuple[float, float]:
-    try:
-        return start.timestamp() if start else -math.inf, end.timestamp() if end else math.inf
-    except (ValueError, OverflowError, OSError):
-        raise InputError("start or end lies outside the calendar; correct it") from None
-
-
-def _series(values: Any) -> Series:
+def series(values: Any) -> Series:
     return list(map(jsonable, values.tolist()))
