@@ -199,7 +199,7 @@ async def test_a_server_that_refuses_every_size_for_a_while_shrinks_nothing():
 async def test_our_abandoned_session_does_not_lock_us_out(bench, tmp_path, monkeypatch):
     async with Wire(bench.port) as wire, make_link(tmp_path, wire.url, allowance=QUICK) as link:
         await link.connect()
-        in_use = InternalSession._current_connections
+        in_use = InternalSession._current_connections  # noqa: SLF001 (asyncua has no public count)
         monkeypatch.setattr(InternalSession, "max_connections", in_use)
         with pytest.raises(LinkError, match="no free connection"):
             await make_link(tmp_path, bench.url).connect()
