@@ -1,6 +1,6 @@
 """Calibration: whether wrong parameters of PM6 come back, and known noises and drifts of linear plants.
 
-python -m benchmarks.calibration [--seeds 20] [--only pm6 | linear]
+python -m benchmarks.calibration [--seeds 20] [--drawn 6] [--only pm6 | linear]
 """
 
 import argparse
@@ -69,10 +69,18 @@ def pm6_history(folder, wrong, plant, seed):
     return file, folder / "pm6.csv"
 
 
-def pm6(folder):
+def drawn(seed):
+    """Three parameters at random. The verdict's thresholds were chosen on WRONG, and not on these."""
+    random = np.random.default_rng(seed)
+    names = random.choice(sorted(TRUE.keys() - {"half_dose"}), 3, replace=False).tolist()
+    return dict(zip(names, random.choice([0.8, 1.2], 3).tolist(), strict=True))
+
+
+def pm6(folder, count):
+    triples = [*enumerate(WRONG), *((seed, drawn(seed)) for seed in range(100, 100 + count))]
     print("Plant | Parameter | In the file | Estimate | 95 % interval | Verdict (all in % off the truth)")
     for name, plant in (("the model's equations", {"parameters": TRUE}), ("the mill", {"name": "pm6"})):
-        for seed, wrong in enumerate(WRONG):
+        for seed, wrong in triples:
             file, data = pm6_history(folder, wrong, plant, seed)
             start = time.process_time()
             result = calibrated(file, data, list(wrong))
@@ -115,13 +123,14 @@ def linear(folder, seeds):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--drawn", type=int, default=6, help="further triples of PM6's parameters")
     parser.add_argument("--only", choices=["pm6", "linear"])
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         if options.only != "pm6":
             linear(Path(folder), options.seeds)
         if options.only != "linear":
-            pm6(Path(folder))
+            pm6(Path(folder), options.drawn)
 
 
 if __name__ == "__main__":

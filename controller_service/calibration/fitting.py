@@ -13,6 +13,7 @@ import numpy as np
 from controller_service.calibration.data import Data
 from controller_service.calibration.document import Changes, Document, Key
 from controller_service.calibration.likelihood import Filter, Likelihood, Point, Prior, covariance
+from controller_service.calibration.misfit import Misfit, error_terms, find_misfit
 from controller_service.calibration.noises import Deviation, with_drifts, without_speeds
 from controller_service.calibration.parameters import FittedParameter, Parameter, judge
 from controller_service.calibration.trajectory import linearise_along
@@ -33,6 +34,7 @@ class Fit(NamedTuple):
     parameters: list[FittedParameter]
     noises: dict[str, Deviation]  # by measured CV
     drifts: dict[str, Deviation]  # by the names that `check` shows
+    misfit: float  # the share by which the plant's responses differ from the equations', if the data show any
 
 
 class Fitter:
@@ -82,7 +84,10 @@ class Fitter:
                 stride[self._p], best = max(np.abs(best.x - point.x)[self._p].max() / 3, 1e-6), point
             else:
                 break
-        return self._judged(best)
+        if not self._parameters:
+            return self._judged(best, Misfit(0.0, np.zeros((0, 0))))
+        terms = error_terms(data, Engine(self._document.original).dynamics)
+        return self._judged(best, find_misfit(best, self._prior, likelihood.effects(best.x, terms)))
 
     def _cost(self, point: Point) -> float:
         return point.cost + self._prior.cost(point.x)
@@ -115,13 +120,22 @@ class Fitter:
     def _drifts_at(self, x: Array) -> dict[str, float]:
         return dict(zip(self._causes, np.exp(x[self._drifts]).tolist(), strict=True))
 
-    def _judged(self, point: Point) -> Fit:
+    def _judged(self, point: Point, misfit: Misfit) -> Fit:
         spread, p = covariance(point, self._prior), self._p
+        by_chance, by_misfit = spread[p, p], misfit.covariance[p, p]
         parameters = judge(
-            self._parameters, point.x[p] * self._sizes, spread[p, p] * self._sizes * self._sizes[:, None]
+            self._parameters,
+            point.x[p] * self._sizes,
+            (by_chance + by_misfit) * np.outer(self._sizes, self._sizes),
+            [
+                each.name
+                for i, each in enumerate(self._parameters)
+                if misfit.size and by_misfit[i, i] > by_chance[i, i]
+            ],
         )
         deviations = [
             Deviation.of(x, variance) for x, variance in zip(point.x, spread.diagonal(), strict=True)
         ]
         noises = dict(zip(self._cvs, deviations[self._noises], strict=True))
-        return Fit(parameters, noises, dict(zip(self._causes, deviations[self._drifts], strict=True)))
+        drifts = dict(zip(self._causes, deviations[self._drifts], strict=True))
+        return Fit(parameters, noises, drifts, misfit.size)

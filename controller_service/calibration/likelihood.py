@@ -45,7 +45,8 @@ class Likelihood:
         filters = [self._filter_at(each) for each in np.vstack((x, x + NUDGE * np.eye(len(x))))]
         try:
             with np.errstate(all="ignore"):
-                z, s = (part[self._counted] for part in _run(self._steps, filters))
+                q, r, Q = (np.array(part) for part in zip(*filters, strict=True))
+                z, s = (part[self._counted] for part in _run(self._steps, q, r, Q))
         except np.linalg.LinAlgError:
             raise ModelError("the filter's covariance is no longer positive") from None
         if not finite(z):
@@ -55,6 +56,16 @@ class Likelihood:
         residuals = [z[:, 0], (1 - z[:, 0] ** 2) / np.sqrt(2)]
         cost = float(z[:, 0] @ z[:, 0] / 2 + log_s[:, 0].sum())
         return Point(x, cost, np.stack(slopes, axis=1) / NUDGE, np.stack(residuals, axis=1))
+
+    def effects(self, x: Array, terms: Array) -> Array:
+        """Of terms that are added to the readings, [cycle, CV, term], on z: [reading, term]."""
+        count, (_, r, Q) = terms.shape[2], self._filter_at(x)
+        steps = [
+            step._replace(B=np.zeros((len(step.B), count)), D=added[step.rows])
+            for step, added in zip(self._steps, terms, strict=True)
+        ]
+        z = _run(steps, np.eye(count + 1, count, -1), r[None], Q[None])[0][self._counted]
+        return np.asarray(z[:, 1:] - z[:, :1])
 
     def maximise(self, point: Point, low: Array, high: Array, prior: "Prior") -> Point:
         """Within the bounds. The unknowns are scaled so that a change of 1 is a large one."""
@@ -85,11 +96,14 @@ class Prior(NamedTuple):
         return float(np.sum((self.weight * (x - self.mean)) ** 2) / 2)
 
 
+def information(point: Point, prior: Prior) -> Array:
+    J = point.J.reshape(-1, len(point.x))
+    return np.asarray(J.T @ J + np.diag(prior.weight**2 + RIDGE))
+
+
 def covariance(point: Point, prior: Prior) -> Array:
     """Of the unknowns. It is widened where the innovations are not as white and normal as the likelihood assumes."""
-    size = len(point.x)
-    J = point.J.reshape(-1, size)
-    inverse = np.linalg.inv(J.T @ J + np.diag(prior.weight**2 + RIDGE))
+    inverse = np.linalg.inv(information(point, prior))
     # Newey and West's estimate, from each reading's pull on the unknowns summed over a sliding window.
     pulls = np.einsum("kij,ki->kj", point.J, point.residual) @ inverse
     window = max(1, round(np.sqrt(len(pulls))))
@@ -99,11 +113,11 @@ def covariance(point: Point, prior: Prior) -> Array:
     return np.asarray(inverse * widening * widening[:, None])
 
 
-def _run(steps: list[Step], filters: list[Filter]) -> tuple[Array, Array]:
-    """Kalman filters side by side. Returns z and s, indexed [cycle, CV, filter]."""
-    q, r, Q = (np.array(part) for part in zip(*filters, strict=True))
+def _run(steps: list[Step], q: Array, r: Array, Q: Array) -> tuple[Array, Array]:
+    """Kalman filters side by side, which may share one r and Q. Returns z and s, indexed [cycle, CV, filter]."""
     R = r[:, :, None] * np.eye(r.shape[1])
-    z, s = np.zeros((2, len(steps), *r.T.shape))
+    z, s = np.zeros((2, len(steps), r.shape[1], len(q)))
+    w: Array
     w = P = W = inverse = deviation = np.zeros(0)
     converged, last = False, steps[0]
     for k, step in enumerate(steps):

@@ -1,7 +1,7 @@
 """The parameters to be fitted: their bounds, and which of them the data fix."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -79,7 +79,10 @@ def choose_parameters(config: Config, entries: Sequence[str]) -> list[Parameter]
     return list(chosen.values())
 
 
-def judge(parameters: list[Parameter], estimates: Array, covariance: Array) -> list[FittedParameter]:
+def judge(
+    parameters: list[Parameter], estimates: Array, covariance: Array, bent: Collection[str] = ()
+) -> list[FittedParameter]:
+    """`bent` names those whose variance comes mostly from errors in the equations."""
     if not parameters:
         return []
     deviations = np.sqrt(covariance.diagonal())
@@ -89,9 +92,15 @@ def judge(parameters: list[Parameter], estimates: Array, covariance: Array) -> l
     alike = (np.abs(correlation) > ALIKE) & ~np.eye(len(names), dtype=bool)
 
     def judged(i: int, partners: Array, shift: float = 0.0) -> FittedParameter:
-        return _judged(
-            parameters[i], float(estimates[i]), float(deviations[i]), names[partners].tolist(), shift
-        )
+        if names[i] in bent:
+            vague = "the equations miss enough of the plant to bend it; mend them, or measure it another way"
+        elif partners.any():
+            vague = f"the data cannot tell it from {', '.join(names[partners])}; fit fewer of them"
+        else:
+            vague = (
+                "it shows too little beside the noises and biases; use a record with more and larger moves"
+            )
+        return _judged(parameters[i], float(estimates[i]), float(deviations[i]), vague, shift)
 
     fitted = [judged(i, alike[i] & (inflation[i] > CONFOUNDED)) for i in range(len(names))]
     # Those that are not known keep their old values. An estimate that holds only with their new ones is no surer.
@@ -104,9 +113,12 @@ def judge(parameters: list[Parameter], estimates: Array, covariance: Array) -> l
 
 
 def _judged(
-    parameter: Parameter, estimate: float, deviation: float, partners: list[str], shift: float
+    parameter: Parameter, estimate: float, deviation: float, vague: str, shift: float
 ) -> FittedParameter:
-    """`shift` is how far the estimate would move if the parameters that are not known had their old values."""
+    """`vague` is the reason to give for a wide interval.
+
+    `shift` is how far the estimate would move if the parameters that are not known had their old values.
+    """
     margin = NORMAL_95 * deviation
     precise = bool(max(margin, abs(shift)) <= PRECISE * abs(estimate))
     rough = margin <= ROUGH * abs(estimate) and abs(estimate - parameter.value) > FAR * margin
@@ -114,12 +126,8 @@ def _judged(
         doubt = f"the filter follows it while running; to fit it, remove estimator.parameter.{parameter.name}"
     elif min(estimate - parameter.low, parameter.high - estimate) <= 1e-6 * parameter.size:
         doubt = "it runs into a bound; check the model, or widen the bounds"
-    elif precise or rough:
-        doubt = ""
-    elif partners:
-        doubt = f"the data cannot tell it from {', '.join(partners)}; fit fewer of them"
     else:
-        doubt = "it shows too little beside the noises and biases; use a record with more and larger moves"
+        doubt = "" if precise or rough else vague
     low, high = max(estimate - margin, parameter.low), min(estimate + margin, parameter.high)
     digits = max(4, math.ceil(math.log10(10 * abs(estimate) / margin + 1)) + 1)
     return FittedParameter(parameter, rounded(estimate, digits), low, high, doubt, not (doubt or precise))

@@ -105,7 +105,7 @@ def estimate(document: Document, data: Data, counted: Array, parameters: list[Pa
     noises |= {name: each.estimate for name, each in fit.noises.items() if each.known}
     drifts |= {name: each.estimate for name, each in fit.drifts.items() if each.known}
     again = Fitter(document, _known_parameters(fit), [], noises, drifts).fit(data, counted)
-    return again._replace(parameters=fit.parameters)
+    return again._replace(parameters=fit.parameters, misfit=fit.misfit)
 
 
 def _known_parameters(fit: Fit) -> dict[Key, float]:

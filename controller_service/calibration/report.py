@@ -15,6 +15,7 @@ from controller_service.calibration.parameters import NORMAL_95, PRECISE, UNKNOW
 from controller_service.calibration.procedure import Calibration, Side
 from controller_service.calibration.validation import Score
 from controller_service.config.values import SECONDS
+from controller_service.identification.record import last_good
 from controller_service.models.model import Array
 from controller_service.models.transform import Transforms
 from controller_service.reports import trends
@@ -45,6 +46,11 @@ def _parameters(result: Calibration, sheet: Sheet) -> None:
         interval, after = f"{cell(each.low)} to {cell(each.high)}", before if each.doubt else each.estimate
         rows.append([name, before, each.estimate, interval, after, each.verdict])
     sheet.table(HEADER, rows)
+    if result.fit.misfit:
+        sheet.text(
+            f"The plant's responses differ from the equations' by about {100 * result.fit.misfit:.2g} %, in ways that "
+            "these parameters cannot mend. The intervals allow for that."
+        )
     for each in result.fit.parameters:
         name = each.parameter.name
         if each.doubt:
@@ -240,5 +246,5 @@ def _readings(result: Calibration) -> Iterator[Panel]:
 def _drawn(values: Array, data: Data, interval: float | None = None) -> Array:
     """An analyser's values are held, or no line would join them. No line joins two stretches."""
     if interval:
-        values = values[np.maximum.accumulate(np.where(np.isfinite(values), np.arange(len(values)), 0))]
+        values = last_good(values)
     return np.where(data.age > 0, values, np.nan)

@@ -52,17 +52,26 @@ parameters = { valve = 1.0, pump = 1.2, lag = 4.8, bend = 0.08 }  # guesses
 """
 
 
-@pytest.fixture
-def heater(tmp_path, monkeypatch):
-    """Its true lag is 4 and its bend 0.1. It runs in closed loop, and its sensor is out for a while."""
-    monkeypatch.chdir(tmp_path)
-    random, x, late, u, rows = np.random.default_rng(0), 0.0, 0.0, 0.0, []
+def write_heater(path, wall=0.0):
+    """Its true lag is 4 and its bend 0.1. It runs in closed loop, and its sensor is out for a while.
+
+    A share of the heat may come slowly through a wall, which the model lacks.
+    """
+    random, x, slow, late, u, rows = np.random.default_rng(0), 0.0, 0.0, 0.0, 0.0, []
     for k, upset in enumerate(random.normal(0, 0.002, 300).cumsum()):
         y = late + upset + random.normal(0, 0.01)
         u += 0.15 * ((0, 1, -1, 0.5)[k // 25 % 4] - y)
         rows.append((u, np.nan if 90 <= k < 105 else y))
-        late, x = x + 0.1 * x**2, x + (u - x) / 4
-    write_csv(tmp_path / "data.csv", dict(zip("uy", np.array(rows).T, strict=True)))
+        slow += (x - slow) / 15
+        heat = x + wall * (slow - x)
+        late, x = heat + 0.1 * heat**2, x + (u - x) / 4
+    write_csv(path, dict(zip("uy", np.array(rows).T, strict=True)))
+
+
+@pytest.fixture
+def heater(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_heater(tmp_path / "data.csv")
     (tmp_path / "model.py").write_text(MODEL)
     (tmp_path / "old.toml").write_text(FILE)
     return tmp_path
@@ -77,7 +86,10 @@ def test_parameters_come_back_unless_they_cannot_be_told_apart(heater):
     assert "valve is not known, and was not changed: the data cannot tell it from pump" in output
     assert (new.model.parameters["valve"], new.model.parameters["pump"]) == (1, 1.2)
     assert new.cv["y"].noise == pytest.approx(0.01, rel=0.15)
-    assert "The filter will follow y bias much more slowly" in output
+    assert (
+        "The filter will follow y bias much more slowly" in output
+        and "differ from the equations" not in output
+    )
     assert re.search(r"before .* too small", output)
     assert re.search(r"after .*  white, of the predicted size", output)
     assert re.findall("#.*", (heater / "new/new.toml").read_text()) == ["# the outlet", "# guesses"]
@@ -144,3 +156,15 @@ def test_refusals_say_the_cure(heater, words, message):
     with pytest.raises(InputError, match=message):
         invoke("calibrate", "old.toml", "data.csv", "--out", "new.toml", *words.split())
     assert not (heater / "new.toml").exists()
+
+
+def test_a_parameter_that_wrong_equations_would_bend_is_left_alone(heater):
+    """The likeliest lag is over 20 % too long, and by chance alone it would be known within 5 %."""
+    write_heater(heater / "data.csv", wall=0.15)
+    (heater / "old.toml").write_text(FILE.replace("lag = 4.8, bend = 0.08", "lag = 4, bend = 0.1"))
+    output = invoke(
+        "calibrate", "old.toml", "data.csv", "--parameter=lag", "--parameter=valve", "--out", "new.toml"
+    )
+    assert "lag is not known, and was not changed: the equations miss" in output
+    assert "differ from the equations' by about" in output
+    assert load_config("new.toml").model.parameters == load_config("old.toml").model.parameters
