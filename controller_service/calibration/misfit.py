@@ -33,7 +33,9 @@ def error_terms(data: Data, dynamics: Dynamics) -> Array:
     inputs = np.hstack((data.u, data.d)) / dynamics.input_spans
     moves = np.diff(inputs, axis=0, prepend=inputs[:1]) * (data.age > 0)[:, None]
     settling = 0 if dynamics.unstable else round(4 * dynamics.slowest_lag)
-    steps = dynamics.step_responses(min(dynamics.tangent.flush + dynamics.window + settling, len(data)))
+    steps = dynamics.step_responses(
+        min(dynamics.tangent.longest_delay + dynamics.window + settling, len(data))
+    )
     pulses = np.diff(steps, axis=0, prepend=0) * dynamics.scales.y[:, None]
     poles = [0, *np.exp(-1 / (np.array(LAGS) * dynamics.slowest_lag))]
     pairs = np.argwhere(dynamics.reaches & moves.any(axis=0))

@@ -12,10 +12,10 @@ from controller_service.errors import RunError
 
 if TYPE_CHECKING:
     from controller_service.console.client import Client
-    from controller_service.identification.steptest.under_control import SetpointTest
+    from controller_service.identification.steptest.under_control import ControlledTest
 
 
-def conduct(test: "SetpointTest", client: "Client", file: Path, sample_time: float, yes: bool) -> None:
+def conduct(test: "ControlledTest", client: "Client", file: Path, sample_time: float, yes: bool) -> None:
     say(test.describe())
     if not (yes or typer.confirm("This moves the plant. Start?")):
         raise RunError("The test was not started, and nothing was changed.")
@@ -25,6 +25,8 @@ def conduct(test: "SetpointTest", client: "Client", file: Path, sample_time: flo
     with on_stop(stop.set):
         try:
             while test.advance(status) and not stop.wait(pause):
+                if test.news:
+                    say(test.news)
                 if int(10 * test.done) > told:
                     told = int(10 * test.done)
                     say(f"{10 * told} % done.")
@@ -34,5 +36,7 @@ def conduct(test: "SetpointTest", client: "Client", file: Path, sample_time: flo
     since = f' --use "{began:%Y-%m-%d %H:%M}.."' if status["speed"] == 1 else ""
     say(f'The data are in the history. To fit a model: plantmpc identify DATA-FOLDER{since} --out "{file}"')
     if test.failure or stop.is_set():
-        raise RunError(test.failure or "The test was interrupted, and the setpoints were put back.")
-    say("The setpoints are back where they started.")
+        raise RunError(
+            test.failure or "The test was interrupted, and the setpoints and limits were put back."
+        )
+    say("The setpoints and limits are back where they started.")

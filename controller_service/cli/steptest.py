@@ -25,7 +25,7 @@ def command(
         typer.Option(
             metavar="MV=SIZE",
             help="Step this MV this far up and down; repeats. "
-            "Default: every MV, by 5 % of its span. With --http: CV=SIZE.",
+            "Default: every MV, by 5 % of its span. With --http, a CV's setpoint too.",
         ),
     ] = None,
     settling_time: Annotated[
@@ -49,7 +49,8 @@ def command(
     http: Annotated[
         str | None,
         typer.Option(
-            metavar="HOST:PORT", help="Step the setpoints of this running service, under its control."
+            metavar="HOST:PORT",
+            help="Step the setpoints and spare MVs of this running service, under its control.",
         ),
     ] = None,
     user: User = None,
@@ -85,7 +86,7 @@ def command(
     times = _seconds("--settling-time", settling_time), _seconds("--duration", duration)
     if http is not None:
         from controller_service.cli._under_control import conduct
-        from controller_service.identification.steptest.under_control import SetpointTest
+        from controller_service.identification.steptest.under_control import ControlledTest
 
         if out or resume or url or speed != 1:
             raise InputError(
@@ -94,8 +95,8 @@ def command(
         if config.model is None:
             raise InputError(f"{file}: has no [model]; with --http, give the file that the service runs")
         with connected(http, user, trust) as client:
-            setpoints = SetpointTest(config, client.ask, dict(map(_size, step or [])), *times, seed or 0)
-            conduct(setpoints, client, file, config.sample_time, yes)
+            controlled = ControlledTest(config, client.ask, dict(map(_size, step or [])), *times, seed or 0)
+            conduct(controlled, client, file, config.sample_time, yes)
         return
     if user or trust:
         raise InputError("--user and --trust are for a running service; add --http, or leave them out")

@@ -1,180 +1,153 @@
-import re
-import threading
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import asdict
-
 import numpy as np
 import pytest
 
 from controller_service import Controller
-from controller_service.config import load_config
 from controller_service.errors import InputError, RunError
-from controller_service.identification.steptest.under_control import SetpointTest
-from controller_service.simulation.model_plant import ModelPlant
-from plant_simulators.dcs import Dcs
-from tests.console.desk import TOKEN, desk
-from tests.identification.test_identify import run
-from tests.service.rig import example
-from tests.store.recording import Recording
-from tests.test_docs import blocks
+from plant_simulators.registry import make_plant
+from tests.identification.units import RESPONSES, Unit, limits_only
+from tests.plants import codes, config, element, transfer, values
+from tests.runs import EXAMPLES
+
+OWN = {"reflux": (-1, 1), "steam": (-1, 1)}
 
 
-class Routes:
-    """The three routes that the test uses, straight on a controller."""
-
-    def __init__(self, controller, cycles, command=None):
-        self.controller, self.cycles = controller, cycles
-        self._command = command or (lambda name, **arguments: getattr(controller, name)(**arguments))
-
-    def __call__(self, method, path, body=None):
-        entries = [asdict(entry) for entry in self.controller.scheduled()]
-        if path == "status":
-            return self.cycles[-1].to_dict() | {
-                "settings": self.controller.standing().settings,
-                "schedule": entries,
-            }
-        if method == "POST":
-            self._command("schedule", **body)
-            return {"id": max(entry.id for entry in self.controller.scheduled())}
-        return entries if method == "GET" else self._command("cancel", entry_id=int(path.partition("/")[2]))
+@pytest.fixture
+def column():
+    return Unit(Controller.from_file(EXAMPLES / "wood-berry" / "controller.toml"))
 
 
-class Column:
-    def __init__(self, file, gain=1.0, plant=None):
-        self.controller, self.cycles = Controller.from_file(file), []
-        self.dcs = Dcs(
-            ModelPlant(plant or self.controller.config, gain=gain, noise=1), pi=False, enabled=True
-        )
-        self.ask = Routes(self.controller, self.cycles)
-        self.controller.request("control")
-        self.step(3)
-
-    def step(self, count=1):
-        """Gives the true errors."""
-        errors = []
-        for _ in range(count):
-            self.cycles.append(self.controller.step(self.dcs.readings()))
-            errors += [self.dcs.true_values()[name] - cv.setpoint for name, cv in self.cycles[-1].cvs.items()]
-            self.dcs.write(self.cycles[-1].writes)
-            self.dcs.advance()
-        return errors
-
-    def setpoints(self):
-        return {name: cv.setpoint for name, cv in self.cycles[-1].cvs.items()}
-
-    def test(self, samples):
-        test = SetpointTest(self.controller.config, self.ask, {}, 1200)
-        for _ in range(samples):
-            assert test.advance(self.ask("GET", "status"))
-            self.step()
-        return test
+def stepped(unit, samples=10):
+    test = unit.test({}, 1200)
+    assert unit.run(test, samples)
+    return test
 
 
-def test_a_test_that_dies_leaves_the_setpoints_to_return_by_themselves(tmp_path):
-    column = Column(example(tmp_path))
+def until_nothing_is_scheduled(unit):
+    ends = [entry.time + entry.ramp for entry in unit.controller.scheduled()]
+    unit.step(round((max(ends) - unit.cycles[-1].time) / 60))
+    assert not unit.controller.scheduled()
+
+
+def test_a_test_that_dies_leaves_the_setpoints_to_return_by_themselves(column):
     homes = column.setpoints()
-    column.test(10)
+    stepped(column)
     assert all(column.setpoints()[name] != home for name, home in homes.items())
-    column.step(round((column.controller.scheduled()[-1].time - column.cycles[-1].time) / 60))
-    assert column.setpoints() == homes and not column.controller.scheduled()
+    until_nothing_is_scheduled(column)
+    assert column.setpoints() == homes
 
 
-def test_an_operators_setpoint_ends_the_test_and_stands(tmp_path):
-    column = Column(example(tmp_path))
-    homes, test = column.setpoints(), column.test(10)
+def test_an_operators_setpoint_ends_the_test_and_stands(column):
+    homes, test = column.setpoints(), stepped(column)
     column.controller.schedule({"top": 96.1234})
-    assert not test.advance(column.ask("GET", "status")) and "setpoint of top" in test.failure
+    assert not column.run(test, 1) and "setpoint of top" in test.failure
     test.finish()
     column.step()
     assert column.setpoints() == homes | {"top": 96.1234} and not column.controller.scheduled()
 
 
-def test_steps_stay_inside_limits_and_need_control(tmp_path):
-    column = Column(example(tmp_path))
-    home, config = column.setpoints()["top"], column.controller.config
+def test_steps_stay_inside_limits_and_need_control(column):
+    home = column.setpoints()["top"]
     column.controller.set_limits("top", high=home + 0.2)
-    assert f"and {home + 0.1:.5g}" in SetpointTest(config, column.ask, {"top": 0.5}).describe()
-    with pytest.raises(InputError, match="must be a CV with a setpoint"):
-        SetpointTest(config, column.ask, {"reflux": 0.1})
-    test = column.test(2)
+    assert f"and {home + 0.1:.5g}" in column.test({"top": 0.5}).describe()
+    with pytest.raises(InputError, match="must be a CV with a setpoint, or an MV"):
+        column.test({"feed": 0.1})
+    with pytest.raises(InputError, match="cannot be held without reflux"):
+        column.test({"reflux": 0.1})
+    test = stepped(column, 2)
     column.controller.request("off")
     column.step()
-    assert not test.advance(column.ask("GET", "status")) and "left control" in test.failure
+    assert not column.run(test, 1) and "left control" in test.failure
     with pytest.raises(RunError, match="not in control"):
-        SetpointTest(config, column.ask, {})
+        column.test()
 
 
-def test_the_command_steps_a_running_service(tmp_path):
-    with desk(tmp_path) as plant, plant.serve() as link, ThreadPoolExecutor(1) as pool:
-        plant.control()
-        address = f"{link.partition('?')[0]}?token={TOKEN}"
-        options = [
-            "--http",
-            address,
-            "--step",
-            "top=0.1",
-            "--settling-time",
-            "4 min",
-            "--duration",
-            "40 min",
-            "--yes",
-        ]
-        setpoints = [plant.service.settings()["top"]["setpoint"]]
-        over = threading.Event()
-
-        def turn():
-            for _ in range(2000):
-                plant.step()
-                setpoints.append(plant.service.settings()["top"]["setpoint"])
-                if over.is_set():
-                    break
-
-        turning = pool.submit(turn)
-        try:
-            assert "back where they started" in run("steptest", tmp_path / "controller.toml", *options)
-        finally:
-            over.set()
-        turning.result()
-        plant.step()
-        assert np.ptp(setpoints) == pytest.approx(0.2)
-        assert plant.service.settings()["top"]["setpoint"] == setpoints[0]
+@pytest.mark.parametrize(("cost", "gain"), [(0, 1), (1, 2)])
+def test_a_unit_with_only_limits_gives_its_gains_and_crosses_none(cost, gain):
+    unit = Unit(limits_only(cost), gain, settle=60)
+    test = unit.test({}, None, 240 * 60)
+    assert not unit.run(test) and not test.failure
+    test.finish()
+    unit.step()
+    assert unit.excesses()[60:].max() < 0 and unit.limits() == OWN and not unit.controller.scheduled()
+    assert cost or not unit.news  # with room and a true model it never backs off
+    for mv, response in unit.identify("top", 60).items():
+        assert not response.doubt
+        assert response.gain == pytest.approx(gain * RESPONSES["top"][mv]["gain"], rel=0.1)
 
 
-def test_the_tutorial_names_refits_and_reloads_a_doubled_gain(tmp_path, monkeypatch):
-    """In lock-step: the plant, the service and the steps are in this process."""
-    file, doubled = example(tmp_path), {"top.reflux": 2.0}
-    old, right = load_config(file), tmp_path / "right.toml"
-    right.write_text(file.read_text().replace("gain = 12.8", "gain = 25.6"))
-    with Recording(file).running() as service:
-        service.dcs = Dcs(ModelPlant(old, gain=doubled, noise=1), pi=False, enabled=True)
-        service.ask("request", mode="control")
-        service.step(20)
-        ask = Routes(service.controller, service.cycles, service.ask)
-        test = SetpointTest(old, ask, {})
-        while test.advance(ask("GET", "status")):
-            service.step()
-        test.finish()
-        service.step(60)
-    assert not test.failure and {cycle.mode for cycle in service.cycles[2:]} == {"control"}
+def test_the_duty_that_a_cost_holds_down_is_stepped_beside_the_fractionators_setpoints():
+    controller = Controller.from_file(EXAMPLES / "fractionator" / "controller.toml")
+    unit = Unit(controller, plant=make_plant("fractionator", noise=0), settle=60)
+    rest, test = unit.cycles[-1].mvs["bottoms_duty"].target, unit.test()
+    assert "bottoms_duty is at" in test.describe() and "top_draw" not in test.describe()
+    assert unit.run(test, 60) and not unit.news
+    assert values(unit.cycles, "bottoms_duty")[-40:].min() > rest + 0.03
+    assert unit.excesses().max() < 1e-4 and not any(
+        "setpoint_given_up" in codes(each) for each in unit.cycles
+    )
 
-    raised = {(*each[:2], each.detail[:11]) for cycle in service.cycles for each in cycle.conditions}
-    assert {each for each in raised if each[0] == "wrong_gain"} == {("wrong_gain", "top", "from reflux")}
-    monkeypatch.chdir(tmp_path)
-    commands = {
-        line.split()[1]: line.split()[1:] for line in "".join(blocks("tutorial-upkeep.md", "sh")).splitlines()
+
+def test_a_test_that_dies_leaves_the_limits_to_return_and_an_operators_to_stand():
+    unit = Unit(limits_only(1), settle=30)
+    stepped(unit, 12)
+    assert all(low > -0.9 for low, _ in unit.limits().values())
+    unit.step(3)
+    unit.controller.set_limits("steam", low=-0.8)
+    until_nothing_is_scheduled(unit)
+    assert unit.limits() == OWN | {"steam": (-0.8, 1)}
+
+
+@pytest.mark.parametrize("samples", [1, 2, 12])
+@pytest.mark.parametrize(
+    ("change", "left"),
+    [
+        (lambda controller: controller.set_limits("steam", high=0.9), (-1, 0.9)),
+        (lambda controller: controller.set_limits("steam", low=-0.8), (-0.8, 1)),
+        (lambda controller: controller.schedule(limits={"steam": [-0.7, 0.7]}, after="3 min"), (-0.7, 0.7)),
+        (lambda controller: [controller.cancel(entry.id) for entry in controller.scheduled()], (-1, 1)),
+    ],
+)
+def test_an_operators_limit_ends_the_test_and_stands(samples, change, left):
+    unit = Unit(limits_only(1))
+    test = stepped(unit, samples)
+    assert test.advance(unit.ask("GET", "status"))
+    change(unit.controller)
+    assert not unit.run(test, 1) and "Someone else changed the limits" in test.failure
+    test.finish()
+    unit.step(5)
+    assert unit.limits() == OWN | {"steam": left} and not unit.controller.scheduled()
+
+
+def test_it_backs_off_from_an_upset_and_waits_for_a_masked_cv():
+    unit = Unit(limits_only())
+    test = unit.test({}, 1200, 36000)
+    assert unit.run(test, 20)
+    for offset in np.linspace(0, -0.28, 30):
+        unit.dcs.set("top.offset", offset)
+        assert unit.run(test, 1)
+    assert unit.run(test, 40) and unit.news[0].startswith("top would come near its limit")
+    assert unit.excesses().max() < 0 and unit.limits() != OWN
+    unit.controller.mask("bottom")
+    assert unit.run(test, 3) and unit.news[-1].startswith("bottom cannot be seen") and unit.limits() == OWN
+
+
+def test_without_room_no_mv_is_stepped():
+    unit = Unit(limits_only())
+    for name in OWN:
+        unit.controller.set_limits(name, low=-0.001, high=0.001)
+    with pytest.raises(InputError, match="leave no room"):
+        unit.test()
+
+
+def test_a_level_keeps_an_mv_and_a_transformed_cv_is_judged_in_its_own_units():
+    responses = {
+        "level": {"feed": element(0.05, integrating=True), "draw": element(-0.05, integrating=True)},
+        "impurity": {"feed": element(8, 4)},
     }
-    said = run(*commands["report"])
-    ((cv, mv, factor),) = re.findall(r"of (\w+) to (\w+) no longer fits: the plant has (\S+) times", said)
-    assert (cv, mv, float(factor)) == ("top", "reflux", pytest.approx(2, rel=0.1))
-
-    refitted, true = Column(file, doubled), Column(right, doubled, old)
-    run(*commands["identify"])
-    refitted.controller.reload(file)
-    errors = []
-    for column in (refitted, true):
-        column.controller.schedule({"top": column.setpoints()["top"] + 0.5}, after="20 min")
-        errors.append(column.step(100))
-        column.dcs.set("bottom.offset", 0.3)
-        errors[-1] += column.step(100)
-    assert {cycle.mode for cycle in refitted.cycles[2:]} == {"control"}
-    assert np.abs(errors[0]).sum() < 1.2 * np.abs(errors[1]).sum()
+    cvs = {
+        "level": {"limits": [-1, 1], "noise": 0.002},
+        "impurity": {"limits": [0, 20], "nominal": 10, "transform": "log", "noise": 0.02},
+    }
+    unit = Unit(Controller(config(transfer(responses) | {"version": 2, "cv": cvs})))
+    assert unit.run(unit.test({"feed": 0.3}, 1200), 80) and not unit.news
+    assert unit.excesses().max() < 0 and np.ptp([truth["impurity"] for truth in unit.truths]) > 4
