@@ -1,7 +1,8 @@
 """Which response has a wrong gain. Everything here is in spans, and in the model's units.
 
 After a setpoint change the MVs move for a known reason, so the CVs show how strongly they act. A disturbance can
-spoil one such episode, so a gain is blamed only when alternate episodes agree.
+spoil one such episode, so a gain is blamed only if no one episode decides that. It stays blamed until later ones show
+that it fits.
 """
 
 import math
@@ -22,27 +23,28 @@ from controller_service.supervision.units import ModelUnits
 
 MOST_RESPONSES = 200  # a larger model is left to the report, so that no cycle is slow
 ROWS, GROUPS = 90, 30  # of an episode: the most that are kept, and into how many means they are gathered
-EPISODES = 4  # the latest, which count
-SHOWN = 8  # episodes' lengths for which a verdict stands without news; the cause may have been mended
-# A factor on a gain, and by how many standard errors it must differ from one: in all the episodes, and in each half.
-WRONG, AGREES = (1.5, 5.0), (1.25, 2.5)
+EPISODES = 6  # the latest, which count
+# A factor on a gain, and by how many standard errors it must differ from one: in all the episodes, and without any one.
+WRONG, AGREES = (1.4, 4.0), (1.2, 2.0)
+FITS = 2.0  # standard errors by which a gain must lie inside WRONG, to be cleared
 
 
 @dataclass
 class Episodes:
     setpoints: list[float] | None = None  # when the last one ended
     age: int = 0  # samples of the one under way
-    idle: int = 0  # samples since the last one ended
     rows: list[list[float | None]] = field(default_factory=list)  # its inputs, then its CVs
     # Of each earlier one, per CV: X'X and X'e side by side, over the errors' variance.
     moments: list[list[list[list[float]]]] = field(default_factory=list)
+    blamed: dict[str, dict[str, float]] = field(
+        default_factory=dict
+    )  # the plant's gain over the model's, by CV and MV
 
 
 class MismatchWatch:
     def __init__(self, config: Config, settings: Settings, dynamics: Dynamics) -> None:
         self._settings, self._units = settings, ModelUnits(config)
         self._config, self._dynamics, self._past = config, dynamics, Episodes()
-        self._found: list[Condition] = []
         linear = not isinstance(config.model, PythonModel)
         self._on = linear and not dynamics.unstable and dynamics.reaches.size <= MOST_RESPONSES
         self._late = [round(config.samples(cv.delay)) for cv in config.cv.values()]
@@ -68,9 +70,8 @@ class MismatchWatch:
         if len(past.rows) == self._count:
             past.moments = [*past.moments, self._moments(np.array(past.rows, dtype=float))][-EPISODES:]
             past.setpoints, past.age, past.rows = setpoints, 0, []
-            past.idle, self._found = 0, self._blame()
-        past.idle += inputs.samples
-        return self._found if past.idle <= SHOWN * self._count * self._stride else []
+            past.blamed = self._judge()
+        return [_condition(cv, factors) for cv, factors in past.blamed.items()]
 
     def save(self) -> dict[str, Any]:
         past = self._past
@@ -79,7 +80,6 @@ class MismatchWatch:
     def restore(self, saved: dict[str, Any] | None) -> None:
         self._past = Episodes(**saved or {})
         self._past.rows = list(self._past.rows)  # the saved state must stay as it is
-        self._found = self._blame()
 
     @cached_property
     def _steps(self) -> Array:
@@ -105,7 +105,7 @@ class MismatchWatch:
         time, acting = np.linspace(0, 1, len(errors)), effects[:, effects.any(axis=0)]
         # A response that comes early or late differs from the model's by its slope and its bend, not by its gain.
         slopes = np.gradient(acting, axis=0)
-        others = np.c_[time, np.exp(-3 * time), np.exp(-9 * time), slopes, np.gradient(slopes, axis=0)]
+        others = np.c_[time, np.exp(-3 * time), slopes, np.gradient(slopes, axis=0)]
         freedom = min(len(good), GROUPS) - 1 - others.shape[1] - acting.shape[1]
         if freedom < 8:
             return np.zeros((count, count + 1))
@@ -118,20 +118,28 @@ class MismatchWatch:
         variance = misses @ misses / freedom + 1e-3 * np.mean(left[:, :-1].sum(axis=1) ** 2) + 1e-14
         return np.asarray(left[:, :-1].T @ left / variance)
 
-    def _blame(self) -> list[Condition]:
-        if len(self._past.moments) < 2:
-            return []
-        moments, names, found = np.array(self._past.moments), list(self._config.mv), []
+    def _judge(self) -> dict[str, dict[str, float]]:
+        """The responses to blame, now that another episode has ended."""
+        moments = np.array(self._past.moments)
+        factors, errors = _factors(moments)
         side = _side(moments, *WRONG)
-        agreed = (
-            (side != 0) & (side == _side(moments[::2], *AGREES)) & (side == _side(moments[1::2], *AGREES))
-        )
-        factors = _factors(moments)[0]
-        for cv, wrong, row in zip(self._config.cv, agreed[:, : len(names)], factors, strict=True):
-            if wrong.any():
-                details = [f"from {names[j]}, {row[j]:.2g} times the model's" for j in np.flatnonzero(wrong)]
-                found.append(Condition("wrong_gain", cv, "; ".join(details)))
-        return found
+        wrong = side != 0
+        for episode in range(len(moments)):
+            wrong &= side == _side(np.delete(moments, episode, axis=0), *AGREES)
+        fits = (factors - FITS * errors > 1 / WRONG[0]) & (factors + FITS * errors < WRONG[0])
+        blamed: dict[str, dict[str, float]] = {}
+        for i, cv in enumerate(self._config.cv):
+            for j, mv in enumerate(self._config.mv):
+                if wrong[i, j]:
+                    blamed.setdefault(cv, {})[mv] = float(factors[i, j])
+                elif mv in self._past.blamed.get(cv, {}) and not fits[i, j]:
+                    blamed.setdefault(cv, {})[mv] = self._past.blamed[cv][mv]
+        return blamed
+
+
+def _condition(cv: str, factors: dict[str, float]) -> Condition:
+    details = [f"from {mv}, {factor:.2g} times the model's" for mv, factor in factors.items()]
+    return Condition("wrong_gain", cv, "; ".join(details))
 
 
 def _side(moments: Array, least: float, sure: float) -> Array:

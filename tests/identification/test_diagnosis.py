@@ -1,9 +1,11 @@
+import json
+
 import numpy as np
 
 from controller_service.identification.fitting import fit_cv
 from tests.identification.histories import blamed, diagnose, run_column
 from tests.identification.plants import record
-from tests.plants import codes, values
+from tests.plants import codes, controlling, merged, single, values
 from tests.safety import Rig
 
 
@@ -42,3 +44,19 @@ def test_a_dead_time_that_is_a_little_off_raises_no_wrong_gain():
             rig.command("schedule", {"purity": rng.uniform(-0.8, 0.8), "level": rng.uniform(-0.5, 0.5)})
         rig.step()
         assert "wrong_gain" not in codes(rig.cycle)
+
+
+def test_a_wrong_gain_stands_through_quiet_times_until_the_plant_fits_again():
+    controller = controlling(single(gain=1, lags=[3]), {"version": 2, "cv": {"y": {"noise": 0.005}}})
+    rng, u, y, raised = np.random.default_rng(0), 0.0, 0.0, []
+    # Two changes with half the gain, a long quiet time, and seven with the gain mended.
+    for k, (gain, samples) in enumerate([(0.5, 45), (0.5, 400), *[(1, 45)] * 7]):
+        controller.schedule({"y": 0.2 * (-1) ** k}, after="3 min")
+        controller.restore(json.loads(json.dumps(controller.save())))
+        for _ in range(samples):
+            cycle = controller.step({"u": u, "y": y + rng.normal(0, 0.005)})
+            u = cycle.writes.get("u", u)
+            y += (1 - np.exp(-1 / 3)) * (gain * u - y)
+            raised.append("wrong_gain" in codes(cycle))
+    start, end = np.flatnonzero(np.diff(raised))
+    assert 45 < start < 100 and end > 445 + 45
