@@ -23,17 +23,20 @@ from controller_service.supervision.units import ModelUnits
 
 MOST_RESPONSES = 200  # a larger model is left to the report, so that no cycle is slow
 ROWS, GROUPS = 90, 30  # of an episode: the most that are kept, and into how many means they are gathered
+# The MVs move ahead of a scheduled change. So earlier rows are kept for their moves, and the last few are judged.
+LEAD, EARLY = 30, 8
 EPISODES = 6  # the latest, which count
 # A factor on a gain, and by how many standard errors it must differ from one: in all the episodes, and without any one.
-WRONG, AGREES = (1.4, 4.0), (1.2, 2.0)
+WRONG, AGREES = (1.5, 5.0), (1.3, 3.0)
 FITS = 2.0  # standard errors by which a gain must lie inside WRONG, to be cleared
 
 
 @dataclass
 class Episodes:
     setpoints: list[float] | None = None  # when the last one ended
-    age: int = 0  # samples of the one under way
-    rows: list[list[float | None]] = field(default_factory=list)  # its inputs, then its CVs
+    age: int = 0  # samples of unbroken control
+    left: int = 0  # rows until the one under way ends
+    rows: list[list[float | None]] = field(default_factory=list)  # the inputs, then the CVs
     # Of each earlier one, per CV: X'X and X'e side by side, over the errors' variance.
     moments: list[list[list[list[float]]]] = field(default_factory=list)
     blamed: dict[str, dict[str, float]] = field(
@@ -55,22 +58,25 @@ class MismatchWatch:
         self._visible = {name: max(5 * cv.noise_level, cv.scale / 100) for name, cv in cvs.items()}
 
     def watch(self, inputs: Inputs, evidence: Evidence, controlling: bool) -> list[Condition]:
-        if not self._on:
+        if not (self._on and self._visible):
             return []
         past, steady = self._past, controlling and inputs.samples == 1 and not inputs.revisions
         setpoints = [self._settings.values[name]["setpoint"] for name in self._visible]
         if not steady or past.setpoints is None:
-            past.setpoints, past.age, past.rows = setpoints, 0, []
-        changes = zip(setpoints, past.setpoints, self._visible.values(), strict=True)
-        if past.rows or any(abs(now - before) > least for now, before, least in changes):
-            if past.age % self._stride == 0:
-                cvs = self._units.evidence(evidence).cvs.values()
-                past.rows.append([*self._units.inputs(inputs).values, *(cv.value for cv in cvs)])
-            past.age += 1
-        if len(past.rows) == self._count:
-            past.moments = [*past.moments, self._moments(np.array(past.rows, dtype=float))][-EPISODES:]
-            past.setpoints, past.age, past.rows = setpoints, 0, []
-            past.blamed = self._judge()
+            past.setpoints, past.age, past.left, past.rows = setpoints, 0, 0, []
+        if steady and past.age % self._stride == 0:
+            changes = zip(setpoints, past.setpoints, self._visible.values(), strict=True)
+            if not past.left and any(abs(now - before) > least for now, before, least in changes):
+                past.left = self._count
+            cvs = self._units.evidence(evidence).cvs.values()
+            past.rows.append([*self._units.inputs(inputs).values, *(cv.value for cv in cvs)])
+            if past.left == 1:
+                past.moments = [*past.moments, self._moments(np.array(past.rows, dtype=float))][-EPISODES:]
+                past.setpoints, past.blamed = setpoints, self._judge()
+            past.left = max(past.left - 1, 0)
+            if not past.left:
+                del past.rows[:-LEAD]
+        past.age += 1
         return [_condition(cv, factors) for cv, factors in past.blamed.items()]
 
     def save(self) -> dict[str, Any]:
@@ -83,19 +89,20 @@ class MismatchWatch:
 
     @cached_property
     def _steps(self) -> Array:
-        return self._dynamics.step_responses(self._count * self._stride)
+        return self._dynamics.step_responses((LEAD + self._count) * self._stride)
 
     def _moments(self, rows: Array) -> list[list[list[float]]]:
         dynamics, count = self._dynamics, len(self._dynamics.input_spans)
         moves = np.diff(rows[:, :count] / dynamics.input_spans, axis=0)
-        found, ages = [], self._stride * (np.arange(len(rows))[:, None] - np.arange(len(moves)))
+        judged = np.arange(len(rows))[-self._count - EARLY :]
+        found, ages = [], self._stride * (judged[:, None] - np.arange(len(moves)))
         for i, late in enumerate(self._late):
             # An MV that is read in one row moved in the sample before.
             steps = np.vstack((np.zeros(count), self._steps[:, i]))[
                 np.clip(ages - self._stride // 2 - late, 0, None)
             ]
             effects = np.einsum("kmj,mj->kj", steps, moves)
-            errors = rows[:, count + i] / dynamics.scales.y[i] - effects.sum(axis=1)
+            errors = rows[judged, count + i] / dynamics.scales.y[i] - effects.sum(axis=1)
             found.append(self._regress(effects, errors).tolist())
         return found
 

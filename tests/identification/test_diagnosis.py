@@ -5,7 +5,7 @@ import numpy as np
 from controller_service.identification.fitting import fit_cv
 from tests.identification.histories import blamed, diagnose, run_column
 from tests.identification.plants import record
-from tests.plants import codes, controlling, merged, single, values
+from tests.plants import codes, controlling, single, values
 from tests.safety import Rig
 
 
