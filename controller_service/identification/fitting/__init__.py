@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from controller_service.identification.fitting.excitation import examine
+from controller_service.identification.fitting.excitation import Excitation, examine
 from controller_service.identification.fitting.model import Knowledge, fit_model
 from controller_service.identification.fitting.validation import Run, free_run, sensor_noise
 from controller_service.identification.fitting.verdicts import Judge, Response
@@ -41,9 +41,12 @@ def fit_all(
     """Every CV in `known`. `tick` is called after each."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     workers, results = min(cores, len(known), 8), {}
+    inputs = {cv: _inputs(record, known[cv]) for cv in known}
+    with threadpool_limits(1):
+        examined = {names: examine(record, names, dvs) for names in set(inputs.values())}
     if workers == 1 or len(known) * len(record.inputs) < PARALLEL:
         for cv in known:
-            results[cv] = fit_cv(record, cv, known[cv], dvs)
+            results[cv] = _fit(record, cv, known[cv], examined[inputs[cv]])
             tick()
         return results
     # Ctrl-C is the parent's to handle.
@@ -51,7 +54,7 @@ def fit_all(
         workers, multiprocessing.get_context("spawn"), signal.signal, (signal.SIGINT, signal.SIG_IGN)
     )
     try:
-        jobs = {cv: pool.submit(fit_cv, record, cv, known[cv], dvs) for cv in known}
+        jobs = {cv: pool.submit(_fit, record, cv, known[cv], examined[inputs[cv]]) for cv in known}
         for _ in as_completed(jobs.values()):
             tick()
         return {cv: job.result() for cv, job in jobs.items()}
@@ -60,25 +63,31 @@ def fit_all(
 
 
 def fit_cv(record: Record, cv: str, known: Knowledge | None = None, dvs: Collection[str] = ()) -> Result:
-    known = known or Knowledge()
-    inputs = [name for name in record.inputs if known.signs.get(name) != 0]
+    return fit_all(record, {cv: known or Knowledge()}, dvs, lambda: None)[cv]
+
+
+def _inputs(record: Record, known: Knowledge) -> tuple[str, ...]:
+    return tuple(name for name in record.inputs if known.signs.get(name) != 0)
+
+
+def _fit(record: Record, cv: str, known: Knowledge, excitation: dict[str, Excitation]) -> Result:
+    """`excitation` has the inputs that may move this CV."""
     readings = record.outputs[cv]
     good = np.flatnonzero(np.isfinite(readings))
     split = int(good[len(good) * 2 // 3])
     with threadpool_limits(1):
-        excitation = examine(record, inputs, dvs)
-        looped = [name for name in inputs if excitation[name].answers]
+        looped = [name for name in excitation if excitation[name].answers]
         earlier = fit_model(record.head(split), cv, known, looped, None)
         model = fit_model(record, cv, known, looped, earlier.noise if earlier.fits else None)
         fitted = free_run(record, cv, model.shapes, model.unrest)
         judge = Judge(record, model, earlier, readings - fitted.values, known)
         return Result(
             {
-                name: judge.verdict(name, excitation[name]) if name in inputs else Response()
+                name: judge.verdict(name, excitation[name]) if name in excitation else Response()
                 for name in record.inputs
             },
             fitted,
             free_run(record, cv, earlier.shapes, None, split),
             sensor_noise(readings, fitted.values) * record.averaged.get(cv, 1) ** 0.5,
-            [name for name in inputs if excitation[name].answers == cv],
+            [name for name in excitation if excitation[name].answers == cv],
         )

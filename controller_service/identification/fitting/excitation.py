@@ -19,7 +19,7 @@ class Excitation(NamedTuple):
     stepped: bool = True  # from outside that loop
 
 
-def examine(record: Record, inputs: list[str], dvs: Collection[str] = ()) -> dict[str, Excitation]:
+def examine(record: Record, inputs: Collection[str], dvs: Collection[str] = ()) -> dict[str, Excitation]:
     moving = {name: _centred(record, record.inputs[name]) for name in inputs}
     moving = {name: u / u.std() for name, u in moving.items() if u.std() > 1e-12 * np.abs(u).max()}
     pasts = {name: np.c_[u, _past(u)] for name, u in moving.items()}

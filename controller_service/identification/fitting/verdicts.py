@@ -35,6 +35,10 @@ class Response:
         return self.shape.gain if self.shape else 0.0
 
     @property
+    def loose(self) -> bool:
+        return self.excess > 1
+
+    @property
     def integrating(self) -> bool:
         """The gain and its interval are rates."""
         shape = self.shape or self.like
@@ -63,14 +67,13 @@ class Judge:
                 f"stepped; step its setpoint, or step {name} in manual",
             )
         response = self._present(name, excitation) if name in self._model.fits else self._absent(name)
-        loose = response.excess > 1
-        if excitation.inseparable or (loose and excitation.partners):
+        if excitation.inseparable or (response.loose and excitation.partners):
             partners = " and ".join(excitation.partners)
             doubt = f"{name} moved together with {partners}; step it alone, or give a known zero"
             if excitation.inseparable:
                 response = replace(response, interval=ANY, excess=math.inf)
             return replace(response, doubt=doubt)
-        response = replace(response, doubt=self._doubt(name, response, loose, excitation))
+        response = replace(response, doubt=self._doubt(name, response, excitation))
         return self._without_open_sign(name, response)
 
     def _without_open_sign(self, name: str, response: Response) -> Response:
@@ -123,31 +126,48 @@ class Judge:
         peak = np.abs(response.shape.step(response.curve.knots.astype(float))).max()
         return not response.integrating and abs(response.gain) < peak / 2
 
-    def _doubt(self, name: str, response: Response, loose: bool, excitation: Excitation) -> str:
-        shape, (low, high), sign = response.shape, response.interval, self._known.signs.get(name, 0)
+    def _doubt(self, name: str, response: Response, excitation: Excitation) -> str:
+        """The first that applies."""
+        doubt = self._doubt_of_gain(name, response)
+        if doubt or not response.shape:
+            return doubt
+        return (
+            self._doubt_of_moves(name, response.shape)
+            or self._doubt_of_ramp(name, response.shape)
+            or self._doubt_of_fit(name, response.shape, excitation)
+        )
+
+    def _doubt_of_gain(self, name: str, response: Response) -> str:
+        (low, high), sign = response.interval, self._known.signs.get(name, 0)
         if sign and max(sign * low, sign * high) <= 0:
             return "the data show the opposite of the sign that was given"
         if self._unsettled(name):
             return "the data end before the response settles; hold the steps longer, or use --integrating for a level"
-        if loose and shape and self._returns(response):
+        if response.loose and response.shape and self._returns(response):
             return f"the CV comes back, and what stays is too small to fix; hold the steps of {name} longer"
-        if loose:
+        if response.loose:
             return f"noise and drift hide the response; step {name} further or more often"
-        if not shape:
-            return ""
+        return ""
+
+    def _doubt_of_moves(self, name: str, shape: Shape) -> str:
         if self._only_drifted(name):
             return f"{name} only drifted one way, as the CV may have done by itself; step it"
         if self._record.timing.get(name, 0) > self._record.step * max(shape.settling / 4, 2):
             return f"the times at which {name} moved are too uncertain; export its raw values"
+        return ""
+
+    def _doubt_of_ramp(self, name: str, shape: Shape) -> str:
         if self._model.may_ramp:
             return "a ramp fits about as well; hold the steps longer, or use --integrating for a level"
-        if shape.integrating and not self._known.integrating:
-            if self._strongest and not self._model.shapes[self._strongest].integrating:
-                return (
-                    "it looks like an integrator, but the CV's other responses settle; hold the steps longer"
-                )
-            if self._readings.crossings(name) < 2:
-                return "one ramp may be the start of a slow response; step back again, or use --integrating for a level"
+        if not shape.integrating or self._known.integrating:
+            return ""
+        if self._strongest and not self._model.shapes[self._strongest].integrating:
+            return "it looks like an integrator, but the CV's other responses settle; hold the steps longer"
+        if self._readings.crossings(name) < 2:
+            return "one ramp may be the start of a slow response; step back again, or use --integrating for a level"
+        return ""
+
+    def _doubt_of_fit(self, name: str, shape: Shape, excitation: Excitation) -> str:
         for other in self._effects if self._readings.crossings(name) < 5 else ():
             if self._unsettled(other) and self._effects[other] > NEGLIGIBLE * self._effects[name]:
                 return (
