@@ -70,9 +70,10 @@ def _fit(data: list[Path], request: "Request", hints: "Hints", out: Path, report
     from controller_service.cli._terminal import Terminal, progress
     from controller_service.identification.reading import read_record
     from controller_service.identification.report import tell, write_report
+    from controller_service.identification.transforming import transformed
 
     reading.check_report(report, out)
-    record = request.transformed(read_record(data, request.mvs, request.dvs, request.cvs, hints))
+    record = transformed(read_record(data, request.mvs, request.dvs, request.cvs, hints), request.transforms)
     terminal = Terminal()
     reading.say(record.summary(), terminal)
     with progress("Fitting", len(request.cvs)) as tick:
@@ -92,6 +93,12 @@ def _import(path: Path, variables: dict[str, list[str]], out: Path, sample_time:
     model, terminal = read_model(path), Terminal()
     named = variables if out.exists() and not any(variables.values()) else all_unless_named(model, variables)
     request = make_request(out, named, {}, [])
+    if request.transforms:
+        raise InputError(
+            f"{out}: {min(request.transforms)} has a transform, and a model file does not say whether its curves "
+            "are in transformed units; import without that key, and put it back only if the DMCplus controller used "
+            "the same transform"
+        )
     reading.say(model.notes, terminal)
     if named["mv"] and not variables["mv"]:
         terminal.warning(f"ASSUMED that these are MVs: {', '.join(request.mvs)}. Name any DVs with --dv.")

@@ -11,13 +11,13 @@ from controller_service.config.files import suggest
 from controller_service.config.models import TransferModel
 from controller_service.config.schema import Config, load_config
 from controller_service.config.values import Name
-from controller_service.config.variables import Dv
 from controller_service.errors import InputError
 from controller_service.identification.draft import Draft, time_unit_for
 from controller_service.identification.fitting import Knowledge, fit_all
 from controller_service.identification.outcome import Outcome
-from controller_service.identification.record import MIN_READINGS, Record
-from controller_service.models.transform import Logarithm, Transform, transform_of
+from controller_service.identification.record import Record
+from controller_service.identification.transforming import transforms_of
+from controller_service.models.transform import Transform
 
 
 @dataclass(frozen=True)
@@ -29,26 +29,6 @@ class Request:
     time_unit: str | None  # of the model that is being updated
     transforms: dict[str, Transform] = field(default_factory=dict)  # of the file, by variable
     nominals: dict[str, float] = field(default_factory=dict)  # those that it gives
-
-    def transformed(self, record: Record) -> Record:
-        """The data in the units in which the file's model is linear."""
-        columns, units, notes = record.inputs | record.outputs, dict(record.units), list(record.notes)
-        for name, transform in self.transforms.items():
-            values, log = columns[name], isinstance(transform, Logarithm)
-            if log and (count := np.count_nonzero(values <= 0)):
-                if name in record.inputs or np.count_nonzero(values > 0) < MIN_READINGS:
-                    raise InputError(
-                        f"{name} is 0 or less in {count} samples, and has no logarithm there; leave those out "
-                        'with --skip, or remove transform = "log"'
-                    )
-                notes.append(f"{name}: {count} readings of 0 or less have no logarithm, and were left out.")
-                values = np.where(values > 0, values, np.nan)
-            columns[name], units[name] = transform.apply(values), ""
-            notes.append(
-                f"{name} is fitted, and shown below, as its {'logarithm' if log else 'table value'}."
-            )
-        inputs, outputs = ({name: columns[name] for name in part} for part in (record.inputs, record.outputs))
-        return replace(record, inputs=inputs, outputs=outputs, units=units, notes=tuple(notes))
 
     def for_file(self, draft: Draft) -> Draft:
         """A draft from `transformed` data, with its nominal values, ranges and noises in engineering units."""
@@ -115,11 +95,7 @@ def make_request(
                 )
     unit = config.model.time_unit if config and isinstance(config.model, TransferModel) else None
     tables = {name: config.variables[name] for name in mvs | dvs | cvs} if config else {}
-    transforms = {
-        name: transform
-        for name, each in tables.items()
-        if not isinstance(each, Dv) and (transform := transform_of(each))
-    }
+    transforms = transforms_of(config, tables) if config else {}
     nominals = {
         name: each.nominal for name, each in tables.items() if unit or "nominal" in each.model_fields_set
     }

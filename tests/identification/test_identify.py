@@ -150,6 +150,11 @@ def test_a_dmcplus_model_becomes_a_controller_file(tmp_path):
     for arguments, message in ((["--cv", "AI8"], "did you mean 'AI7'"), (["--zero", "a:b"], "is a model")):
         with pytest.raises(InputError, match=message):
             run("identify", path, *arguments, "--out", tmp_path / "other.toml")
+    text = out.read_text().replace("[cv.AI7]", "[cv.AI7]\ntransform = [[-1, -2], [0, 0], [1, 1]]")
+    out.write_text(text)
+    with pytest.raises(InputError, match="AI7 has a transform"):
+        run("identify", path, "--cv", "AI7", "--dv", f"feed={model.inputs[1]}", "--out", out)
+    assert out.read_text() == text
 
 
 @pytest.mark.parametrize(

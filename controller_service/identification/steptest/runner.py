@@ -10,6 +10,7 @@ from controller_service.errors import RunError
 from controller_service.identification.steptest.recording import Files, Recording
 from controller_service.identification.steptest.stepping import StepTest
 from controller_service.identification.steptest.survey import survey
+from controller_service.identification.transforming import transforms_of
 from controller_service.opcua import Link
 from controller_service.opcua.tags import Reading
 from controller_service.service.contact import Contact
@@ -116,7 +117,8 @@ class Runner:
         # An MV that is held may yet have been moved by an operator, so the fit takes it like a DV.
         others = [name for name in (*config.mv, *config.dv) if name not in plan.sizes]
         cvs = [name for name, cv in config.cv.items() if cv.wired]
-        self._say(await survey(self._files.useful(), list(plan.sizes), others, cvs))
+        transforms = transforms_of(config, config.variables)
+        self._say(await survey(self._files.useful(), list(plan.sizes), others, cvs, transforms))
 
 
 def _roughly(seconds: float) -> str:

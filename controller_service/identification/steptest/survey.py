@@ -1,11 +1,12 @@
 """Which responses the data fix so far. The fit runs in a process of low priority, so no cycle waits for it.
 
-That process is this module: it reads its question from standard input, and prints a line of JSON per CV.
+That process is this module: it reads its pickled question from standard input, and prints a line of JSON per CV.
 """
 
 import asyncio
 import json
 import os
+import pickle
 import subprocess
 import sys
 from collections.abc import Mapping, Sequence
@@ -13,15 +14,22 @@ from contextlib import suppress
 from pathlib import Path
 
 from controller_service.errors import InputError
+from controller_service.models.transform import Transform
 
 
-async def survey(files: Sequence[Path], mvs: Sequence[str], dvs: Sequence[str], cvs: Sequence[str]) -> str:
+async def survey(
+    files: Sequence[Path],
+    mvs: Sequence[str],
+    dvs: Sequence[str],
+    cvs: Sequence[str],
+    transforms: Mapping[str, Transform],
+) -> str:
     """In words. Cancelling it ends the process."""
-    question = json.dumps([list(map(str, files)), list(mvs), list(dvs), list(cvs)])
+    question = pickle.dumps((files, mvs, dvs, cvs, transforms))
     try:
         process = await _start()
         try:
-            answer, errors = await process.communicate(question.encode())
+            answer, errors = await process.communicate(question)
         finally:
             with suppress(ProcessLookupError):
                 process.kill()
@@ -45,13 +53,22 @@ def in_words(doubtful: Mapping[str, Sequence[str]], mvs: Sequence[str]) -> str:
     return "\n".join(lines)
 
 
-def doubtful_mvs(files: Sequence[Path], mvs: Sequence[str], dvs: Sequence[str], cv: str) -> list[str]:
+def doubtful_mvs(
+    files: Sequence[Path],
+    mvs: Sequence[str],
+    dvs: Sequence[str],
+    cv: str,
+    transforms: Mapping[str, Transform],
+) -> list[str]:
     from controller_service.identification.fitting import fit_cv
     from controller_service.identification.reading import Hints, read_record
+    from controller_service.identification.transforming import transformed
 
     mv_columns, dv_columns = ({name: name for name in names} for names in (mvs, dvs))
+    own = {name: transform for name, transform in transforms.items() if name in (*mvs, *dvs, cv)}
     try:
-        responses = fit_cv(read_record(files, mv_columns, dv_columns, {cv: cv}, Hints()), cv).responses
+        record = read_record(files, mv_columns, dv_columns, {cv: cv}, Hints())
+        responses = fit_cv(transformed(record, own), cv).responses
     except InputError:  # too few good readings, as yet
         return list(mvs)
     return [name for name in mvs if responses[name].doubt]
@@ -78,9 +95,9 @@ async def _start() -> asyncio.subprocess.Process:
 
 
 def _answer() -> None:
-    files, mvs, dvs, cvs = json.load(sys.stdin)
+    files, mvs, dvs, cvs, transforms = pickle.load(sys.stdin.buffer)
     for cv in cvs:  # if the test has been killed, the next line breaks the pipe and ends this too
-        print(json.dumps([cv, doubtful_mvs(list(map(Path, files)), mvs, dvs, cv)]), flush=True)
+        print(json.dumps([cv, doubtful_mvs(files, mvs, dvs, cv, transforms)]), flush=True)
 
 
 if __name__ == "__main__":
