@@ -117,14 +117,15 @@ def _run(steps: list[Step], q: Array, r: Array, Q: Array) -> tuple[Array, Array]
     """Kalman filters side by side, which may share one r and Q. Returns z and s, indexed [cycle, CV, filter]."""
     R = r[:, :, None] * np.eye(r.shape[1])
     z, s = np.zeros((2, len(steps), r.shape[1], len(q)))
-    w = P = W = inverse = deviation = np.zeros(0)
+    empty: Array = np.zeros(0)
+    w = P = W = inverse = deviation = empty
     converged, last = False, steps[0]
     for k, step in enumerate(steps):
         F, H, rows = step.F, step.H, step.rows
         # A linear model's gain settles, and need not be worked out again.
         usual = F is last.F and rows.tobytes() == last.rows.tobytes() and not (step.faded or last.faded)
         converged = converged and usual
-        w = np.asarray(q @ step.B.T + (w @ F.T if step.start is None else 0))
+        w = q @ step.B.T + (w @ F.T if step.start is None else 0)
         if not converged:
             before = P
             P = F @ P @ F.T + Q if step.start is None else np.broadcast_to(step.start, Q.shape)
