@@ -98,7 +98,7 @@ def _cause(restart: events.Restart) -> str:
     cause = restart.failure or "The service crashed, was killed or lost power."
     if not restart.mode:
         return cause
-    return f"{cause} Its last cycle was {_duration(restart.down)} earlier, with the mode {restart.mode}."
+    return f"{cause} Its last cycle was {_duration(restart.down)} earlier, in {restart.mode} mode."
 
 
 def _change(change: Change, units: Units) -> str:

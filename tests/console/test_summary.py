@@ -109,7 +109,7 @@ def test_a_kill_in_any_mode_shows_until_control_is_back_and_a_stop_does_not(tmp_
         recording.step()
     with recording.running():
         ((kind, message),) = incidents(recording)
-        assert kind == "restart" and "was killed" in message and message.endswith(f"with the mode {mode}.")
+        assert kind == "restart" and "was killed" in message and message.endswith(f"in {mode} mode.")
         assert len(listed(recording.folder, ["restart"], "unplanned").events) == 1
         recording.ask("request", mode="control")
         recording.step(2)

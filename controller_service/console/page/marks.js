@@ -43,7 +43,7 @@ export class Marks {
       return {
         name,
         x: events.map((event) => stamp(event.time)),
-        y: events.map(() => (kind === "shed" ? 0.94 : 0.05)),
+        y: events.map(() => (kind === "shed" ? 0.94 : 0)),
         yaxis: "y2",
         mode: "markers",
         marker: { symbol, size: 9, color: colour(ink) },
