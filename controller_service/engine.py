@@ -1,6 +1,7 @@
 """The maths that a controller file describes, built once: the model, its estimator and its planner."""
 
 import hashlib
+from collections.abc import Iterator
 
 from numpy.linalg import LinAlgError
 from threadpoolctl import threadpool_limits
@@ -22,7 +23,7 @@ class Engine:
     def __init__(self, config: Config) -> None:
         threadpool_limits(1, "blas")  # at these sizes more threads only wait for each other
         model = build_model(config)
-        self.notices = list(model.notices)
+        notices = model.notices
         try:
             self.dynamics = Dynamics(config, model)
             if config.tuning.prediction == "fixed":
@@ -35,33 +36,8 @@ class Engine:
             cure = "check its numbers, the first guesses of its states and each MV's and DV's nominal"
             raise InputError(f"model: cannot be computed at its operating point ({error}); {cure}") from None
         self.fingerprint = _fingerprint(config)
-
-        acts = self.dynamics.acts
-        for names, used, problem in (
-            (config.mv, acts.any(axis=0), "affects no CV"),
-            (config.cv, acts.any(axis=1), "is moved by no MV"),
-        ):
-            self.notices += [f"{name} {problem}." for name, ok in zip(names, used, strict=True) if not ok]
-        unmeasured = not all(cv.measured for cv in config.cv.values())
-        ramping = self.dynamics.integrating if unmeasured else [False] * len(config.cv)
-        for (name, cv), ramps in zip(config.cv.items(), ramping, strict=True):
-            if ramps and not cv.measured:
-                raise InputError(
-                    f"cv.{name}.measured: it integrates, so without a sensor its estimate would drift without end; "
-                    "give it a sensor, or an interval for lab values"
-                )
-            if cv.setpoint is None and cv.limits == OPEN:
-                self.notices.append(f"{name} has neither a setpoint nor limits, so it is only estimated.")
-        self.notices += [
-            f"estimator.drift: the filter has no {name!r}, so that drift is not used; remove it."
-            for name in config.estimator.drift
-            if name not in self.estimator.system.disturbances.names
-        ]
-        causes = len(self.estimator.system.disturbances.names)
-        if config.estimator.method == "augmented" and causes < len(config.cv):
-            self.notices.append(
-                f"{causes} biases and parameters for {len(config.cv)} CVs can leave an offset."
-            )
+        _check_unmeasured(config, self.dynamics)
+        self.notices = [*notices, *self._unused_variables(), *self._estimator_notices()]
 
     @property
     def states(self) -> tuple[object, ...]:
@@ -74,7 +50,37 @@ class Engine:
     def estimator_of(self, version: int) -> Estimator:
         """The one that the same file would have in another version."""
         config = self._config.model_copy(update={"version": version})
-        return build_estimator(config, self._model, self.dynamics, spell_out(config, self.dynamics)[1])
+        _, defaults = spell_out(config, self.dynamics)
+        return build_estimator(config, self._model, self.dynamics, defaults)
+
+    def _unused_variables(self) -> Iterator[str]:
+        config, acts = self._config, self.dynamics.acts
+        for name, effects in zip(config.mv, acts.T, strict=True):
+            if not effects.any():
+                yield f"{name} affects no CV."
+        for name, effects in zip(config.cv, acts, strict=True):
+            if not effects.any():
+                yield f"{name} is moved by no MV."
+        for name, cv in config.cv.items():
+            if cv.setpoint is None and cv.limits == OPEN:
+                yield f"{name} has neither a setpoint nor limits, so it is only estimated."
+
+    def _estimator_notices(self) -> Iterator[str]:
+        config, causes = self._config, self.estimator.system.disturbances.names
+        for name in config.estimator.drift:
+            if name not in causes:
+                yield f"estimator.drift: the filter has no {name!r}, so that drift is not used; remove it."
+        if config.estimator.method == "augmented" and len(causes) < len(config.cv):
+            yield f"{len(causes)} biases and parameters for {len(config.cv)} CVs can leave an offset."
+
+
+def _check_unmeasured(config: Config, dynamics: Dynamics) -> None:
+    for i, (name, cv) in enumerate(config.cv.items()):
+        if not cv.measured and dynamics.integrating[i]:
+            raise InputError(
+                f"cv.{name}.measured: it integrates, so without a sensor its estimate would drift without end; "
+                "give it a sensor, or an interval for lab values"
+            )
 
 
 def _fingerprint(config: Config) -> str:
@@ -94,6 +100,5 @@ def _fingerprint(config: Config) -> str:
     )
     spans = [variable.scale for variable in config.variables.values()]
     code = config.model.source if isinstance(config.model, PythonModel) else ""
-    return hashlib.sha256(f"{parts}{spans}{code}{config.tuning.prediction == 'fixed'}".encode()).hexdigest()[
-        :16
-    ]
+    on_tangent = config.tuning.prediction == "fixed"
+    return hashlib.sha256(f"{parts}{spans}{code}{on_tangent}".encode()).hexdigest()[:16]

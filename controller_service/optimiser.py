@@ -3,14 +3,13 @@
 import numpy as np
 
 from controller_service.config import Config
-from controller_service.estimation.estimator import Estimate
 from controller_service.models.model import ModelError
 from controller_service.mpc.planner import Planner
 from controller_service.mpc.qp import SolverError
 from controller_service.supervision.conditions import Condition
 from controller_service.supervision.explain import Explainer
 from controller_service.supervision.record import Plan
-from controller_service.supervision.stages import Inputs, Proposal, Request
+from controller_service.supervision.stages import Inputs, Problem, Proposal
 
 
 class Optimiser:
@@ -18,33 +17,31 @@ class Optimiser:
         self._config, self._planner = config, planner
         self._explainer = Explainer(config)
 
-    def rest(self) -> Proposal:
+    def idle(self) -> Proposal:
         """For a cycle without a plan. By the next one that could use the last plan, it may be hours old."""
         self._planner.last = None
         return Proposal({}, {})
 
-    def propose(self, estimate: Estimate, request: Request, inputs: Inputs) -> Proposal:
-        config, planner, demands = self._config, self._planner, request.demands
-        planner.advance(inputs.samples)
+    def propose(self, problem: Problem, inputs: Inputs) -> Proposal:
+        config, asked = self._config, problem.asked
+        self._planner.advance(inputs.samples)
         try:
-            outcome = planner.plan(estimate, demands)
+            outcome = self._planner.plan(problem.estimate, asked.demands)
         except (SolverError, ModelError, ValueError, np.linalg.LinAlgError) as error:
             failure = Condition("solver_failed", detail=str(error))
-            return Proposal(self._from_last_plan(inputs), {}, conditions=(*request.conditions, failure))
+            return Proposal(self._from_last_plan(inputs), {}, conditions=(*asked.conditions, failure))
         first = dict(zip(config.mv, outcome.u[0].tolist(), strict=True))
         targets = dict(zip(config.cv, outcome.y_target.tolist(), strict=True))
         targets.update(zip(config.mv, outcome.u_target.tolist(), strict=True))
-        constraints, conditions = self._explainer.explain(outcome, request, inputs)
-        plan = Plan(outcome.y, outcome.u, np.full(outcome.y.shape, demands.setpoints))
-        moves = {name: first[name] for name in inputs.windows}
+        constraints, conditions = self._explainer.explain(outcome, asked, inputs)
         return Proposal(
-            moves,
-            targets,
-            constraints,
-            plan,
-            outcome.solver,
-            outcome.outlook,
-            request.conditions + conditions,
+            moves={name: first[name] for name in inputs.windows},
+            targets=targets,
+            constraints=constraints,
+            plan=Plan(outcome.y, outcome.u, np.full(outcome.y.shape, asked.demands.setpoints)),
+            solver=outcome.solver,
+            outlook=outcome.outlook,
+            conditions=asked.conditions + conditions,
         )
 
     def _from_last_plan(self, inputs: Inputs) -> dict[str, float]:

@@ -79,7 +79,7 @@ class Previewer:
         now, schedule = twin.standing().time, Schedule(twin.config, Settings(twin.config))
         while True:
             schedule.entries = twin.scheduled()
-            expected = schedule.ahead(now, list(d.values()), True, 1, 1)
+            expected = schedule.dvs_ahead(now, list(d.values()), horizon=1, samples=1)
             d = d if expected is None else dict(zip(d, expected[0].tolist(), strict=True))
             try:
                 with np.errstate(all="ignore"):

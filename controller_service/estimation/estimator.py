@@ -16,6 +16,7 @@ from controller_service.models.model import Array, Model, ModelError, finite
 Parts = dict[str, Array]  # of an estimator, by the names of its attributes
 
 NOTHING: Array = np.zeros(0)
+FAILURES = (ModelError, np.linalg.LinAlgError)  # all that an estimator raises
 MAX_GAP = 500  # samples that are worth predicting across; after a longer gap it starts afresh
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from controller_service.estimation.estimator import Estimator, Parts
+from controller_service.estimation.estimator import FAILURES, Estimator, Parts
 from controller_service.estimation.lookback import Lookback, Sample
 from controller_service.models.dynamics import Dynamics
 from controller_service.models.linear import LinearModel, linearise
@@ -56,7 +56,7 @@ def take_over(lookback: Lookback, dynamics: Dynamics, given: Handover) -> Array:
     try:
         _start(estimator, dynamics, given.then)
         lookback.retell(given.samples)
-    except (ModelError, np.linalg.LinAlgError):
+    except FAILURES:
         # The past is beyond this model, which the present need not be.
         _start(estimator, dynamics, now)
         lookback.clear()

@@ -79,15 +79,15 @@ class Dynamics:
     @property
     def steady_gains(self) -> Array:
         """In spans per span, [CV, MV or DV]. Those of an integrating CV are per sample."""
-        return self.gains[0]
+        return self._steady_behaviour[0]
 
     @property
     def integrating(self) -> Array:
         """Per CV: it ramps after a step."""
-        return self.gains[1]
+        return self._steady_behaviour[1]
 
     @cached_property
-    def gains(self) -> tuple[Array, Array]:
+    def _steady_behaviour(self) -> tuple[Array, Array]:
         undelayed, steady = self.steady.model, self.steady
         steps = self.span_steps(undelayed)
         effects = steady.effects(dense(undelayed.F @ steps), dense(undelayed.G @ steps))

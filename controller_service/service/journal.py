@@ -6,8 +6,9 @@ from concurrent.futures import Future, wait
 from typing import Any, NamedTuple
 
 from controller_service.config import Config
-from controller_service.controller import Controller, Legacy
+from controller_service.controller import Controller
 from controller_service.errors import RunError
+from controller_service.pipeline import Legacy
 from controller_service.service import audit
 from controller_service.service.authors import Authors, Was
 from controller_service.service.logs import log

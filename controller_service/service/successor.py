@@ -6,9 +6,10 @@ from typing import Any
 
 from controller_service.config import Config
 from controller_service.config.files import blaming
-from controller_service.controller import Controller, Legacy
+from controller_service.controller import Controller
 from controller_service.differences import reloadable_changes
 from controller_service.errors import InputError
+from controller_service.pipeline import Legacy
 from controller_service.store.files import File
 from controller_service.supervision.record import Cycle
 

@@ -36,55 +36,73 @@ class Push:
     silent: bool = False  # it has gone far without an answer
     against: bool = False  # the witness has gone the other way
 
+    def acquit(self) -> None:
+        self.waited, self.silent, self.against = 0, False, False
+
 
 @dataclass
 class Trend:
     smooth: float
     slope: float = 0.0  # per sample
-    age: int = 0
+    age: int = 0  # samples since the last reading
+
+    def add(self, value: float) -> None:
+        change = (value - self.smooth) * min(1, self.age / SMOOTHING)
+        self.slope += (change / self.age - self.slope) * min(1, self.age / SLOPE_SMOOTHING)
+        self.smooth += change
+        self.age = 0
 
 
 class AnswerWatch:
     def __init__(
         self, config: Config, settings: Settings, dynamics: Dynamics, samples: int, waits: list[int]
     ) -> None:
-        """`samples` is the time over which the planner's gains are taken."""
-        self._config, self._settings, self._samples, self._waits = config, settings, samples, waits
-        self._cv_names, self._nu, self._spans = list(config.cv), len(config.mv), dynamics.input_spans
-        self._mv_names, self._cv_spans = list(config.mv), dynamics.scales.y.tolist()
+        """`samples` is the time over which the planner's gains are taken, and `waits` how late each CV may answer."""
+        self._settings, self._samples, self._waits = settings, samples, waits
+        self._mv_names, self._cv_names = list(config.mv), list(config.cv)
+        self._spans, self._cv_spans = dynamics.input_spans.tolist(), dynamics.scales.y.tolist()
         self._unstable = dynamics.unstable  # such a plant rests on the other side from where it is pushed
-        gains, ramps = dynamics.steady_gains, dynamics.integrating
-        self._ramps, self._dv_gains = (
-            ramps.tolist(),
-            gains[:, self._nu :] * np.where(ramps, samples, 1)[:, None],
-        )
+        ramps = dynamics.integrating
+        self._ramps = ramps.tolist()
+        self._dv_gains = (
+            dynamics.steady_gains[:, len(config.mv) :] * np.where(ramps, samples, 1)[:, None]
+        ).tolist()
+        # Per CV, the least change that noise cannot have made.
         noise = np.array([cv.noise_level / cv.scale for cv in config.cv.values()])
-        self._visible = np.maximum(4 * noise * np.where(ramps, max(1, samples / 30), 1), 0.01)
+        self._visible: list[float] = np.maximum(
+            4 * noise * np.where(ramps, max(1, samples / 30), 1), 0.01
+        ).tolist()
         self._units = ModelUnits(config)
         self._pushes: dict[str, Push] = {}
         self._trends: dict[str, Trend] = {}
 
     def watch(self, inputs: Inputs, evidence: Evidence, outlook: Outlook | None) -> list[Condition]:
         """`outlook` is None unless a plan is being carried out."""
-        inputs, seen = self._units.inputs(inputs), self._seen(self._units.evidence(evidence), inputs.samples)
+        inputs = self._units.inputs(inputs)
+        seen = self._seen(self._units.evidence(evidence), inputs.samples)
         if outlook is None or self._unstable or inputs.revisions:
             self._pushes = {}
             return []
-        gains, pending = outlook
-        clarity = np.array([value is not None for value in seen]) / self._visible
-        witnesses = (np.abs(gains.T) * clarity).argmax(axis=1).tolist()
+        clarity = [
+            0.0 if value is None else 1 / least for value, least in zip(seen, self._visible, strict=True)
+        ]
+        witnesses = (np.abs(outlook.gains.T) * clarity).argmax(axis=1).tolist()
 
         found, pushes = {}, {}
-        for j, ((name, mv), i) in enumerate(zip(inputs.mvs.items(), witnesses, strict=True)):
-            push, value = self._pushes.get(name), seen[i]
+        for j, (name, mv) in enumerate(inputs.mvs.items()):
+            witness, push = witnesses[j], self._pushes.get(name)
+            value, cv = seen[witness], self._cv_names[witness]
             if value is None or mv.window is None:
                 continue
-            if not (push and push.witness == i and self._unanswered(push, j, value, gains[i], inputs)):
-                push = Push(i, inputs.values, 0.0 if self._ramps[i] else float(pending[i]), value, value)
+            if not (
+                push and push.witness == witness and self._unanswered(push, j, value, outlook.gains, inputs)
+            ):
+                pending = 0.0 if self._ramps[witness] else float(outlook.pending[witness])
+                push = Push(witness, inputs.values, pending, lowest=value, highest=value)
             if push.silent:
-                found[name] = Condition("no_response", name, self._cv_names[i])
+                found[name] = Condition("no_response", name, cv)
             if push.against:
-                found[self._cv_names[i]] = Condition("wrong_way", self._cv_names[i], name)
+                found[cv] = Condition("wrong_way", cv, name)
             pushes[name] = push
         self._pushes = pushes
         return list(found.values())
@@ -104,18 +122,15 @@ class AnswerWatch:
         """Each CV's smoothed reading; for one that ramps, how far its slope would take it."""
         seen: list[float | None] = []
         for (name, cv), span, ramps in zip(evidence.cvs.items(), self._cv_spans, self._ramps, strict=True):
-            trend = self._trends.get(name)
-            if trend:
-                trend.age += samples
             if not cv.known or cv.withdrawn:
                 self._trends.pop(name, None)
-                trend = None
-            elif cv.value is not None and trend is None:
-                trend = self._trends[name] = Trend(cv.value / span)
-            elif cv.value is not None and trend:
-                change = (cv.value / span - trend.smooth) * min(1, trend.age / SMOOTHING)
-                trend.slope += (change / trend.age - trend.slope) * min(1, trend.age / SLOPE_SMOOTHING)
-                trend.smooth, trend.age = trend.smooth + change, 0
+            elif name in self._trends:
+                self._trends[name].age += samples
+                if cv.value is not None:
+                    self._trends[name].add(cv.value / span)
+            elif cv.value is not None:
+                self._trends[name] = Trend(cv.value / span)
+            trend = self._trends.get(name)
             if trend is None or cv.masked:
                 seen.append(None)
             else:
@@ -123,37 +138,51 @@ class AnswerWatch:
         return seen
 
     def _unanswered(self, push: Push, mv: int, seen: float, gains: Array, inputs: Inputs) -> bool:
-        """`gains` are the witness's. The push gets its verdict once it has gone too far."""
+        """Follow a push for one more cycle. It gets its verdict once it has gone too far."""
         push.lowest, push.highest = min(push.lowest, seen), max(push.highest, seen)
-        visible, span = float(self._visible[push.witness]), float(self._spans[mv])
+        visible, span = self._visible[push.witness], self._spans[mv]
         travel = (inputs.values[mv] - push.start[mv]) / span
-        direction = 1 if gains[mv] * travel > 0 else -1
+        direction = 1 if gains[push.witness, mv] * travel > 0 else -1  # in which the witness should go
         answer = seen - push.lowest if direction > 0 else push.highest - seen
         if abs(travel) < LEAST_TRAVEL / 2:
-            push.waited, push.silent, push.against = 0, False, False
+            push.acquit()
             return answer <= visible
 
-        changes = np.subtract(inputs.values, push.start) / self._spans
-        effects = gains * changes[: self._nu]
-        expected = direction * effects.sum() - 2 * abs(self._dv_gains[push.witness] @ changes[self._nu :])
-        expected += min(0.0, direction * push.pending)
+        of_mvs, of_dvs = self._effects(push, gains, inputs)
+        expected = direction * sum(of_mvs) - 2 * abs(of_dvs) + min(0.0, direction * push.pending)
         if answer > max(visible, 0.2 * expected):
             return False
         # Where the MVs were moved to cancel each other's effects, what is left is within the model's error.
-        if expected < max(2 * visible, 0.6 * np.abs(effects).sum()) or abs(effects[mv]) < expected / 3:
-            push.waited, push.silent, push.against = 0, False, False
+        if expected < max(2 * visible, 0.6 * sum(map(abs, of_mvs))) or abs(of_mvs[mv]) < expected / 3:
+            push.acquit()
             return True
 
+        far = self._far(push, mv, travel)
+        push.waited = push.waited + inputs.samples if abs(travel) > far / 2 else 0
+        progress = direction * seen
+        push.best = max(push.best, progress) if push.waited > inputs.samples else progress
+        due = push.waited > self._waits[push.witness] + 8
+        if due and abs(travel) > far and expected > 5 * visible:
+            if answer < visible and push.best - progress > max(4 * visible, 0.03 * expected):
+                push.against = True
+            if answer < 2 * visible and not push.against:
+                push.silent = True
+        return True
+
+    def _effects(self, push: Push, gains: Array, inputs: Inputs) -> tuple[list[float], float]:
+        """What the model says that each MV, and all the DVs, have done to the witness since the push began."""
+        all_gains = gains[push.witness].tolist() + self._dv_gains[push.witness]
+        effects = [
+            gain * (now - start) / span
+            for gain, now, start, span in zip(all_gains, inputs.values, push.start, self._spans, strict=True)
+        ]
+        nu = len(self._mv_names)
+        return effects[:nu], sum(effects[nu:])
+
+    def _far(self, push: Push, mv: int, travel: float) -> float:
+        """The travel after which an answer is due."""
         limit = self._settings.values[self._mv_names[mv]]["high" if travel > 0 else "low"]
         if mv in self._units.mvs:
             limit = float(self._units.mvs[mv].forward(limit))
-        room = abs(limit - push.start[mv]) / span
-        far = max(min(TRAVEL, 0.6 * room), LEAST_TRAVEL)
-        push.waited = push.waited + inputs.samples if abs(travel) > far / 2 else 0
-        push.best = max(push.best, direction * seen) if push.waited > inputs.samples else direction * seen
-        due = push.waited > self._waits[push.witness] + 8
-        if due and abs(travel) > far and expected > 5 * visible:
-            retreat = push.best - direction * seen
-            push.against |= answer < visible and retreat > max(4 * visible, 0.03 * expected)
-            push.silent |= answer < 2 * visible and not push.against
-        return True
+        to_limit: float = abs(limit - push.start[mv]) / self._spans[mv]
+        return max(min(TRAVEL, 0.6 * to_limit), LEAST_TRAVEL)

@@ -18,6 +18,7 @@ class Rule(NamedTuple):
     grace: str = ""  # the key of [safety] that counts the cycles before a SHED_LATER
 
 
+# Short names, for the table.
 WARN, DROP, BLOCK, SHED_LATER, SHED = Consequence
 
 RULES = {

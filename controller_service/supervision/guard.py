@@ -14,14 +14,15 @@ def admit(config: Config, values: dict[str, float], inputs: Inputs) -> dict[str,
     """
     writes = {}
     for name, (low, high) in inputs.windows.items():
-        if name in values:
-            value = values[name]
-            rounding = 1e-9 * config.mv[name].scale + 1e-15 * abs(inputs.mvs[name].commanded)
-            if not (math.isfinite(value) and low - rounding <= value <= high + rounding):
-                return Condition("unsafe_move", name, f"{value:g} is not within [{low:g}, {high:g}]")
-            value, mv = min(max(value, low), high), inputs.mvs[name]
-            # A readback that trails by a hair over one move is no fault, but the write must wait for it.
-            jump = value - mv.commanded - mv.readback_gap
-            if abs(jump) <= config.mv[name].move_limit(jump) + rounding:
-                writes[name] = value
+        if name not in values:
+            continue
+        value, mv, loop = values[name], config.mv[name], inputs.mvs[name]
+        rounding = 1e-9 * mv.scale + 1e-15 * abs(loop.commanded)
+        if not (math.isfinite(value) and low - rounding <= value <= high + rounding):
+            return Condition("unsafe_move", name, f"{value:g} is not within [{low:g}, {high:g}]")
+        value = min(max(value, low), high)
+        # A readback that trails by a hair over one move is no fault, but the write must wait for it.
+        from_readback = value - loop.commanded - loop.readback_gap
+        if abs(from_readback) <= mv.move_limit(from_readback) + rounding:
+            writes[name] = value
     return writes

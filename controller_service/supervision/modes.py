@@ -16,10 +16,10 @@ class ModeMemory:
     requested: str = "off"
     controlling: bool = False
     refusal: str = ""  # why control ended or never began. Only a new request clears it
-    waited: int = 0
+    waited: int = 0  # cycles for which a request for control has not been granted
     lasted: dict[str, int] = field(default_factory=dict)  # cycles that each grace period has run
     enable: bool | None = None  # as last seen
-    clear_enable: bool = False
+    clear_enable: bool = False  # we are turning the switch off, so that the DCS shows that control has ended
 
 
 class Verdict(NamedTuple):
@@ -86,19 +86,7 @@ class Modes:
         memory = self.memory
         if not self.wants_control:
             return Verdict(Mode.OFF if memory.refusal else self.requested, memory.refusal)
-        obstacle, lasted = None, {}
-        for condition in conditions:
-            consequence, _, grace = RULES[condition.code]
-            if consequence is Consequence.SHED_LATER:
-                lasted[grace] = memory.lasted.get(grace, 0) + samples
-                fatal = not memory.controlling or lasted[grace] > getattr(self._safety, grace)
-            elif consequence is Consequence.DROP:
-                fatal = condition.variable in self._critical
-            else:
-                fatal = consequence is not Consequence.WARN
-            obstacle = obstacle or (condition if fatal else None)
-        memory.lasted = lasted if memory.controlling else {}
-
+        obstacle = self._obstacle(conditions, samples)
         if obstacle is None:
             memory.controlling = True
             return Verdict(Mode.CONTROL)
@@ -110,12 +98,29 @@ class Modes:
         return Verdict(Mode.OFF, obstacle.message)
 
     def shed(self, cause: Condition) -> Verdict:
-        return Verdict(
-            Mode.OFF, self._refuse(f"Control was given back to the DCS. {cause.message}"), cause.code
-        )
+        reason = self._refuse(f"Control was given back to the DCS. {cause.message}")
+        return Verdict(Mode.OFF, reason, shed=cause.code)
+
+    def _obstacle(self, conditions: Iterable[Condition], samples: int) -> Condition | None:
+        """The first condition that rules control out. The grace periods run on meanwhile."""
+        memory, obstacle, lasted = self.memory, None, {}
+        for condition in conditions:
+            rule = RULES[condition.code]
+            if rule.consequence is Consequence.SHED_LATER:
+                lasted[rule.grace] = memory.lasted.get(rule.grace, 0) + samples
+                fatal = not memory.controlling or lasted[rule.grace] > getattr(self._safety, rule.grace)
+            elif rule.consequence is Consequence.DROP:
+                fatal = condition.variable in self._critical
+            else:
+                fatal = rule.consequence is not Consequence.WARN
+            if fatal and obstacle is None:
+                obstacle = condition
+        memory.lasted = lasted if memory.controlling else {}
+        return obstacle
 
     def _refuse(self, why: str) -> str:
         memory = self.memory
         memory.refusal = f"{why} Request control again when that is mended."
-        memory.controlling, memory.lasted, memory.clear_enable = False, {}, memory.enable is not False
+        memory.controlling, memory.lasted = False, {}
+        memory.clear_enable = memory.enable is not False
         return memory.refusal

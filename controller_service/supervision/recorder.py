@@ -19,29 +19,29 @@ def record(
     settings, estimates, targets = supervisor.settings.values, posterior.cvs, proposal.targets
     cvs = {
         name: CvRecord(
-            _status(cv) if settings[name]["on"] else "out",
-            cv.reading,
-            estimates.get(name),
-            cv.innovation,
-            settings[name]["setpoint"],
-            settings[name]["low"],
-            settings[name]["high"],
-            targets.get(name),
-            cv.masked,
-            posterior.uncertainties.get(name),
+            status=_status(cv) if settings[name]["on"] else "out",
+            value=cv.reading,
+            estimate=estimates.get(name),
+            innovation=cv.innovation,
+            setpoint=settings[name]["setpoint"],
+            low=settings[name]["low"],
+            high=settings[name]["high"],
+            target=targets.get(name),
+            masked=cv.masked,
+            uncertainty=posterior.uncertainties.get(name),
         )
         for name, cv in evidence.cvs.items()
     }
     limited = {constraint.variable for constraint in proposal.constraints}
     mvs = {
         name: MvRecord(
-            "limited" if mv.status == "free" and name in limited else mv.status,
-            mv.measured,
-            proposal.moves.get(name),
-            settings[name]["low"],
-            settings[name]["high"],
-            targets.get(name),
-            inputs.windows.get(name),
+            status="limited" if mv.status == "free" and name in limited else mv.status,
+            value=mv.measured,
+            planned=proposal.moves.get(name),
+            low=settings[name]["low"],
+            high=settings[name]["high"],
+            target=targets.get(name),
+            allowed=inputs.windows.get(name),
         )
         for name, mv in inputs.mvs.items()
     }
@@ -58,7 +58,7 @@ def record(
         shed=decision.shed,
         conditions=decision.conditions,
         writes=decision.writes,
-        reports=supervisor.reports(inputs, decision.mode, estimate=estimates, target=targets),
+        reports=supervisor.reports(inputs, decision.mode, estimates, targets),
         cvs=cvs,
         mvs=mvs,
         dvs=dvs,

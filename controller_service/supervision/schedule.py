@@ -14,7 +14,7 @@ from controller_service.config.times import instant
 from controller_service.errors import InputError
 from controller_service.models.model import Array
 from controller_service.supervision.record import jsonable
-from controller_service.supervision.settings import Settings
+from controller_service.supervision.settings import SIDES, Settings
 
 MAX_ENTRIES = 200
 MAX_SECONDS = 366 * 86400
@@ -73,14 +73,14 @@ class Schedule:
             raise InputError(f"the schedule is full, at {MAX_ENTRIES} entries; cancel some")
         if not isinstance(note, str) or len(note) > 500:
             raise InputError("a note is text of at most 500 characters; shorten it")
-        time = now + math.ceil(config.samples(after)) * config.sample_time
         entry = Entry(
-            self._next_id,
-            time,
-            ramp,
-            *self._checked(setpoints, disturbances),
-            note,
-            self._checked_limits(limits or {}),
+            id=self._next_id,
+            time=now + math.ceil(config.samples(after)) * config.sample_time,
+            ramp=ramp,
+            setpoints=self._checked_setpoints(setpoints),
+            disturbances=self._checked_dvs(disturbances),
+            note=note,
+            limits=self._checked_limits(limits or {}),
         )
         self._next_id += 1
         self.entries = sorted([*self.entries, entry], key=lambda entry: entry.time)
@@ -94,79 +94,69 @@ class Schedule:
 
     def stop_limits(self, name: str, now: float) -> None:
         """A person who enters a limit takes over from a ramp of that variable's limits."""
-        entries = [
-            replace(entry, limits=_without(entry.limits, {name}))
-            if entry.time <= now + self._early
-            else entry
-            for entry in self.entries
-        ]
-        self.entries = [entry for entry in entries if entry.setpoints or entry.disturbances or entry.limits]
+        entries = []
+        for entry in self.entries:
+            if self._has_begun(entry, now):
+                entry = replace(entry, limits=_without(entry.limits, {name}))
+            if not _is_empty(entry):
+                entries.append(entry)
+        self.entries = entries
 
     def advance(self, before: float, now: float) -> None:
-        """Bring the setpoints and the limits from one time to the next."""
-        self.arrived.clear()
-        if not self.entries or self.entries[0].time > now + self._early:
-            return
-        due = [entry for entry in self.entries if entry.time <= now + self._early]
-        running = []
-        for i, entry in enumerate(due):
-            for name, value in entry.setpoints.items():
-                # A later entry for the same CV takes over from wherever this one has got to.
-                until = next((later.time for later in due[i + 1 :] if name in later.setpoints), now)
-                share, values = (
-                    float(self._share(entry, before, np.array(until))),
-                    self._settings.values[name],
-                )
-                values["setpoint"] = (
-                    value if share == 1 else values["setpoint"] + share * (value - values["setpoint"])
-                )
-                if share == 1:
-                    self.arrived.add(name)
-            for name, pair in entry.limits.items():
-                until = next((later.time for later in due[i + 1 :] if name in later.limits), now)
-                values = self._settings.values[name]
-                sides = limits_between(
-                    (values["low"], values["high"]), pair, self._share(entry, before, np.array(until))
-                )
-                values["low"], values["high"] = sides.tolist()
-            taken = {name for later in due[i + 1 :] for name in (*later.setpoints, *later.disturbances)}
-            setpoints, disturbances = _without(entry.setpoints, taken), _without(entry.disturbances, taken)
-            limits = _without(entry.limits, {name for later in due[i + 1 :] for name in later.limits})
-            if (setpoints or disturbances or limits) and entry.time + entry.ramp > now + self._early:
-                running.append(replace(entry, setpoints=setpoints, disturbances=disturbances, limits=limits))
-        self.entries = running + self.entries[len(due) :]
+        """Bring the setpoints and the limits from one time to the next.
 
-    def ahead(self, now: float, present: list[float], dvs: bool, horizon: int, samples: int) -> Array | None:
-        """The setpoints, or the DVs, at each of the next samples; None if nothing changes within the horizon."""
-        visible = [
-            (entry, values)
-            for entry in self._visible(now, horizon)
-            if (values := entry.disturbances if dvs else entry.setpoints)
-        ]
-        if not visible:
-            return None
-        names = list(self._config.dv if dvs else self._config.cv)
-        times = now + self._config.sample_time * np.minimum(np.arange(samples + 1), horizon)
-        future = np.tile(present, (samples + 1, 1))
-        for entry, values in visible:
-            start = int(np.searchsorted(times, entry.time - self._early))
-            shares = self._share(entry, now, times[start:])
-            for name, value in values.items():
-                column = future[:, names.index(name)]
-                column[start:] = column[start] + shares * (value - column[start])
-        return future[1:]
+        A later entry for the same variable takes over from wherever an earlier one has got to.
+        """
+        self.arrived.clear()
+        if not self.entries:
+            return
+        begun = [entry for entry in self.entries if self._has_begun(entry, now)]
+        running = []
+        for i, entry in enumerate(begun):
+            later = begun[i + 1 :]
+            for name in entry.setpoints:
+                until = next((each.time for each in later if name in each.setpoints), now)
+                self._move_setpoint(name, entry.setpoints[name], float(self._share(entry, before, until)))
+            for name in entry.limits:
+                until = next((each.time for each in later if name in each.limits), now)
+                self._move_limits(name, entry.limits[name], self._share(entry, before, until))
+            left = _not_taken_over(entry, later)
+            if not _is_empty(left) and entry.time + entry.ramp > now + self._early:
+                running.append(left)
+        self.entries = running + self.entries[len(begun) :]
+
+    def _move_setpoint(self, name: str, end: float, share: float) -> None:
+        settings = self._settings.values[name]
+        if share == 1:
+            settings["setpoint"] = end
+            self.arrived.add(name)
+        else:
+            settings["setpoint"] += share * (end - settings["setpoint"])
+
+    def _move_limits(self, name: str, ends: Sequence[float | None], share: Array) -> None:
+        settings = self._settings.values[name]
+        sides = limits_between((settings["low"], settings["high"]), ends, share)
+        settings["low"], settings["high"] = sides.tolist()
+
+    # What lies ahead, at each of so many samples. Each is None if nothing changes within the horizon.
+
+    def setpoints_ahead(self, now: float, present: list[float], horizon: int, samples: int) -> Array | None:
+        changes = [(entry, entry.setpoints) for entry in self._visible(now, horizon) if entry.setpoints]
+        return self._ahead(changes, list(self._config.cv), present, self._times(now, horizon, samples))
+
+    def dvs_ahead(self, now: float, present: list[float], horizon: int, samples: int) -> Array | None:
+        changes = [(entry, entry.disturbances) for entry in self._visible(now, horizon) if entry.disturbances]
+        return self._ahead(changes, list(self._config.dv), present, self._times(now, horizon, samples))
 
     def limits_ahead(self, now: float, horizon: int, samples: int) -> Array | None:
-        """[side, sample from now on, MV and then CV]; None if no limit changes within the horizon."""
+        """[side, sample from now on, MV and then CV]."""
         visible = [entry for entry in self._visible(now, horizon) if entry.limits]
         if not visible:
             return None
         names, settings = [*self._config.mv, *self._config.cv], self._settings.values
-        times = now + self._config.sample_time * np.minimum(np.arange(samples + 1), horizon)
-        present = np.array(
-            [[settings[name][side] for name in names] for side in ("low", "high")], dtype=float
-        )
-        future = np.repeat(present[:, None], samples + 1, axis=1)
+        times = self._times(now, horizon, samples)
+        present = np.array([[settings[name][side] for name in names] for side in SIDES], dtype=float)
+        future = np.repeat(present[:, None], len(times), axis=1)
         for entry in visible:
             start = int(np.searchsorted(times, entry.time - self._early))
             for name, pair in entry.limits.items():
@@ -174,9 +164,36 @@ class Schedule:
                 sides[:] = limits_between(sides[:, 0].tolist(), pair, self._share(entry, now, times[start:]))
         return future
 
+    def _ahead(
+        self,
+        changes: list[tuple[Entry, dict[str, float]]],
+        names: list[str],
+        present: list[float],
+        times: Array,
+    ) -> Array | None:
+        if not changes:
+            return None
+        future = np.tile(present, (len(times), 1))
+        for entry, values in changes:
+            start = int(np.searchsorted(times, entry.time - self._early))
+            shares = self._share(entry, times[0], times[start:])
+            for name, value in values.items():
+                column = future[:, names.index(name)]
+                column[start:] = column[start] + shares * (value - column[start])
+        return future[1:]
+
+    def _times(self, now: float, horizon: int, samples: int) -> Array:
+        """From now on. Time stands still at the horizon."""
+        return np.asarray(now + self._config.sample_time * np.minimum(np.arange(samples + 1), horizon))
+
     def _visible(self, now: float, horizon: int) -> list[Entry]:
-        end = now + horizon * self._config.sample_time + self._early
-        return [entry for entry in self.entries if entry.time <= end]
+        end = now + horizon * self._config.sample_time
+        return [entry for entry in self.entries if self._has_begun(entry, end)]
+
+    def _has_begun(self, entry: Entry, time: float) -> bool:
+        return entry.time <= time + self._early
+
+    # Its state, as plain data.
 
     def save(self) -> dict[str, Any]:
         return {"next_id": self._next_id, "entries": [asdict(entry) for entry in self.entries]}
@@ -188,7 +205,8 @@ class Schedule:
             try:
                 if stale := changed & {*entry.setpoints, *entry.disturbances, *entry.limits}:
                     raise InputError(f"{min(stale)} is gone, or has a new unit")
-                self._checked(entry.setpoints, entry.disturbances)
+                self._checked_setpoints(entry.setpoints)
+                self._checked_dvs(entry.disturbances)
                 self._checked_limits(entry.limits)
                 self.entries.append(entry)
             except InputError as error:
@@ -197,27 +215,23 @@ class Schedule:
                 notes.append(f"Schedule entry {entry.id}, {listed}, was set aside: {error}.")
         return notes
 
-    def _share(self, entry: Entry, since: float, times: Array) -> Array:
+    def _share(self, entry: Entry, since: float, times: Array | float) -> Array:
         """How much of what was left of a change at `since` is done at each of the times."""
         start, end = max(entry.time, since), entry.time + entry.ramp
         done = times >= end - self._early
         return np.where(done, 1.0, np.maximum(times - start, 0) / max(end - start, self._early))
 
-    def _checked(
-        self, setpoints: Mapping[str, float], disturbances: Mapping[str, float]
-    ) -> tuple[dict[str, float], dict[str, float]]:
-        config, checked = self._config, []
-        for values, known, kind in (
-            (setpoints, config.setpoint_cvs, "a CV with a setpoint"),
-            (disturbances, list(config.dv), "a DV"),
-        ):
-            for name in values:
-                if name not in known:
-                    raise InputError(f"{name!r} is not {kind}; {suggest(str(name), known)}")
-            checked.append(
-                {name: self._settings.checked(name, "value", value) for name, value in values.items()}
-            )
-        return checked[0], checked[1]
+    def _checked_setpoints(self, setpoints: Mapping[str, float]) -> dict[str, float]:
+        return self._checked(setpoints, self._config.setpoint_cvs, "a CV with a setpoint")
+
+    def _checked_dvs(self, disturbances: Mapping[str, float]) -> dict[str, float]:
+        return self._checked(disturbances, list(self._config.dv), "a DV")
+
+    def _checked(self, values: Mapping[str, float], known: list[str], kind: str) -> dict[str, float]:
+        for name in values:
+            if name not in known:
+                raise InputError(f"{name!r} is not {kind}; {suggest(str(name), known)}")
+        return {name: self._settings.checked(name, "value", value) for name, value in values.items()}
 
     def _checked_limits(self, limits: Limits) -> dict[str, list[float | None]]:
         checked = {}
@@ -228,6 +242,19 @@ class Schedule:
             found = self._settings.proposed(name, low=low, high=high)
             checked[name] = jsonable([found["low"], found["high"]])
         return checked
+
+
+def _is_empty(entry: Entry) -> bool:
+    return not (entry.setpoints or entry.disturbances or entry.limits)
+
+
+def _not_taken_over(entry: Entry, later: list[Entry]) -> Entry:
+    return replace(
+        entry,
+        setpoints=_without(entry.setpoints, {name for each in later for name in each.setpoints}),
+        disturbances=_without(entry.disturbances, {name for each in later for name in each.disturbances}),
+        limits=_without(entry.limits, {name for each in later for name in each.limits}),
+    )
 
 
 def _without(values: Mapping[str, Value], names: set[str]) -> dict[str, Value]:

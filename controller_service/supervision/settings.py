@@ -5,9 +5,12 @@ from typing import Any
 
 from controller_service.config import Config
 from controller_service.config.files import suggest
+from controller_service.config.values import OPEN
 from controller_service.errors import InputError
 from controller_service.supervision.record import jsonable
 from controller_service.supervision.signals.readings import number
+
+SIDES = ("low", "high")
 
 
 class Settings:
@@ -50,6 +53,7 @@ class Settings:
         return new
 
     def checked(self, name: str, what: str, value: Any) -> Any:
+        """One entry as it will be kept, or an InputError."""
         config = self._config
         if what in ("on", "masked"):
             if what not in self.values[name]:
@@ -57,18 +61,21 @@ class Settings:
             if not isinstance(value, bool):
                 raise InputError(f"{name}: {value!r} is neither true nor false")
             return value
-        if what in ("low", "high"):
-            variable, side = {**config.cv, **config.mv}[name], what == "high"
-            if value == (variable.engineering_limits or variable.limits)[side]:
+        if what in SIDES:
+            variable = config.cv.get(name) or config.mv[name]
+            if value == (variable.engineering_limits or variable.limits)[SIDES.index(what)]:
                 return float(value)  # an open side may be opened again
         found = None if isinstance(value, bool) else number(value)
         if found is None:
             raise InputError(f"{name}: {value!r} is not a finite number")
-        low, high = (1e-9 * (name in config.mv), 1e12) if what == "weight" else config.entry_limits(name)
+        if what == "weight":
+            low, high = (1e-9 if name in config.mv else 0.0), 1e12  # a move must cost something
+            kind, unit = "the range of a weight", ""
+        else:
+            low, high = config.entry_limits(name)
+            kind, unit = "the engineering limits", config.variables[name].unit
         if not low <= found <= high:
-            unit = "" if what == "weight" else config.variables[name].unit
             limits = f"{low:g} to {high:g} {unit}".strip()
-            kind = "the range of a weight" if what == "weight" else "the engineering limits"
             raise InputError(f"{name}: {found:g} is outside {kind}, {limits}; enter a value within them")
         return found
 
@@ -88,15 +95,14 @@ class Settings:
         self.values, notes = self.from_file(), []
         for name, entry in saved.items():
             changed = {what: value for what, value in entry["now"].items() if value != entry["file"][what]}
-            if not self.same(name, entry):
-                notes += [f"The settings of {name} were set aside: it is gone, or has a new unit."] * bool(
-                    changed
-                )
+            if not self._is_same(name, entry):
+                if changed:
+                    notes.append(f"The settings of {name} were set aside: it is gone, or has a new unit.")
                 continue
             file, kept = jsonable(self.values[name]), {}
             for what, value in changed.items():
                 if file[what] == entry["file"][what]:
-                    kept[what] = {"low": -math.inf, "high": math.inf}[what] if value is None else value
+                    kept[what] = OPEN[SIDES.index(what)] if value is None else value
                 else:
                     notes.append(f"{name}: {what} = {value} was set aside, because the file has a new value.")
             for changes in separately(kept):
@@ -106,7 +112,7 @@ class Settings:
                     notes.append(f"A setting was set aside. {error}.")
         return notes
 
-    def same(self, name: str, saved: dict[str, Any]) -> bool:
+    def _is_same(self, name: str, saved: dict[str, Any]) -> bool:
         """Whether a saved variable is still there, of the same kind and in the same unit."""
         kind_agrees = name in self.values and self.values[name].keys() == saved["now"].keys()
         return kind_agrees and self._config.variables[name].unit == saved["unit"]
@@ -114,5 +120,5 @@ class Settings:
 
 def separately(changes: dict[str, Any]) -> list[dict[str, Any]]:
     """So that one refusal stops no other change. Limits stay together: each could cross the other's old value."""
-    limits = {what: value for what, value in changes.items() if what in ("low", "high")}
+    limits = {what: value for what, value in changes.items() if what in SIDES}
     return [limits, *({what: value} for what, value in changes.items() if what not in limits)]

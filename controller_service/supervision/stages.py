@@ -12,7 +12,7 @@ from controller_service.supervision.signals.cvs import CvSignal
 from controller_service.supervision.signals.dvs import DvSignal
 from controller_service.supervision.signals.formulas import Computed
 from controller_service.supervision.signals.mvs import MvSignal, Window
-from controller_service.supervision.signals.states import Revision
+from controller_service.supervision.signals.states import Doubt, Revision
 
 
 class Inputs(NamedTuple):
@@ -20,14 +20,14 @@ class Inputs(NamedTuple):
 
     time: float  # in plant seconds
     samples: int  # since the last cycle
-    linked: bool
+    linked: bool  # there is contact with the DCS
     flags: dict[str, bool]
     mvs: dict[str, MvSignal]
     dvs: dict[str, DvSignal]
     windows: dict[str, Window]  # of the MVs that may be written
     values: list[float]  # the model's inputs: the MVs, then the DVs
     revisions: dict[int, Revision]  # by the place in `values`
-    doubts: dict[int, tuple[float, int]]  # likewise: a reading that is not believed, and for how many samples
+    doubts: dict[int, Doubt]  # likewise
     computed: Computed  # by the formulas, those of CVs too
     conditions: tuple[Condition, ...]
 
@@ -50,13 +50,13 @@ class Posterior(NamedTuple):
     estimate: Estimate | None
     cvs: dict[str, float]  # empty without an estimate
     parameters: dict[str, float]
-    restarted: bool = False
+    restarted: bool = False  # the estimate was too far out, and has started afresh
     confirmed: tuple[int, ...] = ()  # those of the doubted inputs that the CVs have borne out
     conditions: tuple[Condition, ...] = ()
     uncertainties: Mapping[str, float] = {}  # of the CVs that were not read, as standard deviations
 
 
-class Request(NamedTuple):
+class SafeDemands(NamedTuple):
     demands: Demands
     guarded: frozenset[str]  # the CVs that cannot be seen, whose demands are ours and not the operator's
     conditions: tuple[Condition, ...]
@@ -66,7 +66,7 @@ class Problem(NamedTuple):
     """What the optimiser was given. With it, a cycle's plan can be worked out again elsewhere."""
 
     estimate: Estimate
-    request: Request
+    asked: SafeDemands
 
 
 class Proposal(NamedTuple):

@@ -17,10 +17,10 @@ from controller_service.supervision.record import Mode
 from controller_service.supervision.safe_demands import Demander
 from controller_service.supervision.schedule import Schedule
 from controller_service.supervision.settings import Settings
-from controller_service.supervision.signals.cvs import CvDynamics, CvSensor, Expectation, Moment
-from controller_service.supervision.signals.dvs import DvSensor
+from controller_service.supervision.signals.cvs import CvDynamics, CvSensor, CvSignal, Expectation, Moment
+from controller_service.supervision.signals.dvs import DvSensor, DvSignal
 from controller_service.supervision.signals.formulas import Formulas
-from controller_service.supervision.signals.mvs import Loop
+from controller_service.supervision.signals.mvs import Loop, MvSignal
 from controller_service.supervision.signals.readings import Readings, switch
 from controller_service.supervision.signals.states import Event, State
 from controller_service.supervision.stages import Decision, Evidence, Inputs, Posterior, Prior
@@ -36,7 +36,9 @@ class Supervisor:
         self.schedule = Schedule(config, self.settings)
         self.modes = Modes(config)
         self.loops = {name: Loop(name, config) for name in config.mv}
-        self.cvs = {name: CvSensor(name, config, _response(dynamics, i)) for i, name in enumerate(config.cv)}
+        self.cvs = {
+            name: CvSensor(name, config, _cv_dynamics(dynamics, i)) for i, name in enumerate(config.cv)
+        }
         self.demander = Demander(config, self.settings, self.schedule)
         self.dvs = {name: DvSensor(name, config) for name in config.dv}
         self._formulas = Formulas(config)
@@ -47,96 +49,98 @@ class Supervisor:
         self._trackers = [name for name, cv in config.cv.items() if cv.tracks]
         self.tracked: frozenset[str] = frozenset()  # the CVs whose setpoints followed in the latest cycle
 
+    # The stages of a cycle, in their order.
+
     def read_inputs(self, readings: Readings, samples: int, faults: Sequence[Condition]) -> Inputs:
-        before, self.time = self.time, self.time + samples * self._config.sample_time
+        before = self.time
+        self.time += samples * self._config.sample_time
         computed = self._formulas.compute(readings)
-        readings, conditions = computed.over(readings), list(faults)
+        readings = computed.over(readings)
+        linked = not _link_is_lost(readings, faults)
+        conditions = list(faults)
         if samples > 1:
             conditions.append(Condition("missed_cycles", detail=str(samples - 1)))
-        # Without a link, that one cause explains all the rest.
-        linked = not any(
-            fault.code == "link_lost" or (not readings and RULES[fault.code].grace == "link_cycles")
-            for fault in faults
-        )
 
-        if self.modes.read_enable(switch(readings.get("dcs.enable", True)) if linked else None):
-            self.request(Mode.CONTROL)
-        if linked:
-            conditions += self.modes.enable_conditions()
-            self._flags = {
-                name: name in readings and switch(readings[name]) is not flag.inverted
-                for name, flag in self._config.flag.items()
-            }
+        conditions += self._read_switches(readings, linked)
         conditions += self._entries.read(readings, before, self.time)
         self.schedule.advance(before, self.time)
 
-        refused = {fault.variable for fault in faults if fault.code == "write_refused"}
-        starting = self.modes.wants_control
-        mvs = {
-            name: loop.read(
-                readings,
-                self.settings.values[name],
-                samples,
-                linked=linked,
-                refused=name in refused,
-                starting=starting,
-            )
-            for name, loop in self.loops.items()
-        }
+        mvs = self._read_loops(readings, samples, linked, faults)
         dvs = {name: sensor.read(readings, samples) for name, sensor in self.dvs.items()}
-        windows = {name: mv.window for name, mv in mvs.items() if mv.window and linked}
-        if linked:
-            conditions += [condition for mv in mvs.values() for condition in mv.conditions]
+        windows = {}
+        if linked:  # without a link, that one cause explains all the rest
+            windows = {name: mv.window for name, mv in mvs.items() if mv.window}
+            for mv in mvs.values():
+                conditions += mv.conditions
             if not windows:
                 conditions.append(Condition("no_mvs"))
-            conditions += [condition for dv in dvs.values() for condition in dv.conditions]
-        signals = [(mv.commanded, mv.revision, mv.measured, mv.doubted_for) for mv in mvs.values()]
-        signals += [(dv.value, dv.revision, dv.reading, dv.doubted_for) for dv in dvs.values()]
-        values, revisions, doubts = [], {}, {}
-        for i, (value, revision, reading, doubted_for) in enumerate(signals):
-            values.append(value)
-            if revision:
-                revisions[i] = revision
-            if doubted_for and reading is not None:
-                doubts[i] = reading, doubted_for
+            for dv in dvs.values():
+                conditions += dv.conditions
+
+        signals: list[MvSignal | DvSignal] = [*mvs.values(), *dvs.values()]
         return Inputs(
-            self.time,
-            samples,
-            linked,
-            self._flags,
-            mvs,
-            dvs,
-            windows,
-            values,
-            revisions,
-            doubts,
-            computed,
-            computed.explain(tuple(conditions)),
+            time=self.time,
+            samples=samples,
+            linked=linked,
+            flags=self._flags,
+            mvs=mvs,
+            dvs=dvs,
+            windows=windows,
+            values=[mv.commanded for mv in mvs.values()] + [dv.value for dv in dvs.values()],
+            revisions={i: signal.revision for i, signal in enumerate(signals) if signal.revision},
+            doubts={i: signal.doubt for i, signal in enumerate(signals) if signal.doubt},
+            computed=computed,
+            conditions=computed.explain(tuple(conditions)),
         )
 
-    def ages(self) -> list[float]:
+    def _read_switches(self, readings: Readings, linked: bool) -> list[Condition]:
+        """The enable switch and the flags. Without a link, the flags stay as they were."""
+        enable = switch(readings.get("dcs.enable", True)) if linked else None
+        switched_on = self.modes.read_enable(enable)
+        if switched_on:
+            self.request(Mode.CONTROL)
+        if not linked:
+            return []
+        # A flag that cannot be read counts as raised.
+        self._flags = {
+            name: name in readings and switch(readings[name]) is not flag.inverted
+            for name, flag in self._config.flag.items()
+        }
+        return self.modes.enable_conditions()
+
+    def _read_loops(
+        self, readings: Readings, samples: int, linked: bool, faults: Sequence[Condition]
+    ) -> dict[str, MvSignal]:
+        refused = {fault.variable for fault in faults if fault.code == "write_refused"}
+        mvs, may_write = {}, self.modes.wants_control
+        for name, loop in self.loops.items():
+            settings = self.settings.values[name]
+            mvs[name] = loop.read(
+                readings, settings, samples, linked=linked, refused=name in refused, may_write=may_write
+            )
+        return mvs
+
+    def cv_ages(self) -> list[float]:
         """The samples since each CV was last read."""
         tracks = (sensor.memory for sensor in self.cvs.values())
         return [math.inf if track.state is State.UNREAD else track.age for track in tracks]
 
     def screen(self, readings: Readings, inputs: Inputs, prior: Prior) -> Evidence:
         now = Moment(inputs.computed.over(readings), inputs.flags, inputs.samples, self.modes.controlling)
-        cvs, conditions, any_in_use = {}, list[Condition](), False
-        expectations = map(Expectation, prior.expected, prior.spread, prior.guessed or prior.expected)
-        for (name, sensor), expectation in zip(self.cvs.items(), expectations, strict=True):
+        guesses = prior.guessed or prior.expected
+        cvs: dict[str, CvSignal] = {}
+        conditions: list[Condition] = []
+        for i, (name, sensor) in enumerate(self.cvs.items()):
             settings = self.settings.values[name]
-            cvs[name] = cv = sensor.screen(now, settings, expectation)
-            conditions += cv.conditions
+            cvs[name] = sensor.screen(
+                now, settings, Expectation(prior.expected[i], prior.spread[i], guesses[i])
+            )
+            conditions += cvs[name].conditions
             if not settings["on"]:
                 conditions.append(Condition("switched_out", name))
-            any_in_use = any_in_use or (cv.known and self.settings.controls(name))
-        if not any_in_use:
+        if not any(cv.known and self.settings.controls(name) for name, cv in cvs.items()):
             conditions.append(Condition("no_cvs"))
         return Evidence(cvs, inputs.computed.explain(tuple(conditions)) if inputs.linked else ())
-
-    def vouch(self, name: str) -> None:
-        """A person, or the plant's response, says that a doubted reading is right."""
-        (self.loops.get(name) or self.dvs.get(name) or self.cvs[name]).vouch()
 
     def learn_from(self, posterior: Posterior, evidence: Evidence) -> Evidence:
         """What the filter found out about the signals, and the setpoints that follow it."""
@@ -156,10 +160,9 @@ class Supervisor:
             asked = self.modes.wants_control and name in self.schedule.arrived
             in_control = settings["on"] and (self.modes.controlling or asked)
             if not in_control and name in estimates and evidence.cvs[name].known:
-                value = estimates[name]
-                for low, high in ((settings["low"], settings["high"]), self._config.entry_limits(name)):
-                    value = min(max(value, low), high)
-                settings["setpoint"] = value
+                within_limits = min(max(estimates[name], settings["low"]), settings["high"])
+                lowest, highest = self._config.entry_limits(name)
+                settings["setpoint"] = min(max(within_limits, lowest), highest)
                 tracked.append(name)
         self.tracked = frozenset(tracked)
 
@@ -175,38 +178,54 @@ class Supervisor:
 
     def decide(self, conditions: tuple[Condition, ...], moves: dict[str, float], inputs: Inputs) -> Decision:
         """The mode that the conditions allow, and those of the moves that may be written."""
-        verdict, writes = self.modes.decide(conditions, inputs.samples), dict[str, float]()
+        verdict = self.modes.decide(conditions, inputs.samples)
+        writes: dict[str, float] = {}
         if verdict.mode is Mode.CONTROL:
             admitted = guard.admit(self._config, moves, inputs)
             if isinstance(admitted, Condition):
-                verdict, conditions = self.modes.shed(admitted), (*conditions, admitted)
+                verdict = self.modes.shed(admitted)
+                conditions += (admitted,)
             else:
                 writes = admitted
+        in_control = verdict.mode is Mode.CONTROL
         for name, loop in self.loops.items():
-            loop.note_write(writes.get(name), verdict.mode is Mode.CONTROL)
-        if verdict.mode is not Mode.CONTROL:
+            loop.note_write(writes.get(name), in_control)
+        if not in_control:
             self.demander.release()
         return Decision(verdict.mode, self.modes.requested, verdict.reason, verdict.shed, writes, conditions)
 
-    def reports(self, inputs: Inputs, mode: Mode, **figures: dict[str, float]) -> dict[str, float | bool]:
-        """For the tags that the file binds. `figures` are by kind, such as estimate, then by variable."""
+    def reports(
+        self, inputs: Inputs, mode: Mode, estimates: dict[str, float], targets: dict[str, float]
+    ) -> dict[str, float | bool]:
+        """For the tags that the file binds."""
         if not self._reported:
             return {}
         controlling = mode is Mode.CONTROL
-        reports: dict[str, Any] = {"dcs.in_control": controlling, **self._entries.reports()}
+        reports: dict[str, float | bool] = {"dcs.in_control": controlling, **self._entries.reports()}
         if self.modes.memory.clear_enable:
             reports["dcs.enable"] = False
-        reports |= {f"{name}.in_use": controlling and name in inputs.windows for name in self.loops}
-        reports |= {
-            f"{name}.{kind}": value for kind, values in figures.items() for name, value in values.items()
-        }
+        for name in self.loops:
+            reports[f"{name}.in_use"] = controlling and name in inputs.windows
+        for name, estimate in estimates.items():
+            reports[f"{name}.estimate"] = estimate
+        for name, target in targets.items():
+            reports[f"{name}.target"] = target
         return {key: value for key, value in reports.items() if key in self._reported}
+
+    # What people ask of it.
+
+    def vouch(self, name: str) -> None:
+        """A person, or the plant's response, says that a doubted reading is right."""
+        signal = self.loops.get(name) or self.dvs.get(name) or self.cvs[name]
+        signal.vouch()
 
     def request(self, mode: Mode) -> None:
         if not self.modes.controlling:
             for loop in self.loops.values():
                 loop.forgive()
         self.modes.request(mode)
+
+    # Its state, as plain data.
 
     def save(self) -> dict[str, Any]:
         return {
@@ -231,12 +250,16 @@ class Supervisor:
         for key, part in self._parts().items():
             kind, _, name = key.partition(":")
             memory = {} if name in changed else saved["memory"].get(key, {})
-            part.memory = type(part.memory)(**deepcopy(memory if recent else _lasting(kind, memory)))
+            if not recent:
+                memory = _lasting(kind, memory)
+            memory_class = type(part.memory)
+            part.memory = memory_class(**deepcopy(memory))
         return self.settings.restore(saved["settings"]) + self.schedule.restore(saved["schedule"], changed)
 
     def restart(self, missed: int) -> None:
         """After the service was down: nothing is in control, nothing was written, and time has gone on."""
-        before, self.time = self.time, self.time + missed * self._config.sample_time
+        before = self.time
+        self.time += missed * self._config.sample_time
         self._entries.restart(self.time)
         self.schedule.advance(before, self.time)
         self.modes.memory = ModeMemory()
@@ -244,6 +267,7 @@ class Supervisor:
             loop.restart(missed)
 
     def _parts(self) -> dict[str, Any]:
+        """All that has a `memory`, by its key in a saved state."""
         parts: dict[str, Any] = {"modes": self.modes, "entries": self._entries}
         parts |= {f"loop:{name}": loop for name, loop in self.loops.items()}
         parts["anchors"] = self.demander
@@ -255,7 +279,14 @@ class Supervisor:
         return parts
 
 
-def _response(dynamics: Dynamics | None, cv: int) -> CvDynamics:
+def _link_is_lost(readings: Readings, faults: Sequence[Condition]) -> bool:
+    for fault in faults:
+        if fault.code == "link_lost" or (not readings and RULES[fault.code].grace == "link_cycles"):
+            return True
+    return False
+
+
+def _cv_dynamics(dynamics: Dynamics | None, cv: int) -> CvDynamics:
     if dynamics is None:
         return CvDynamics()
     return CvDynamics(

@@ -22,7 +22,9 @@ SMOOTHING = 4  # samples
 
 @dataclass
 class Course:
-    smooth: float | None = None  # the readings
+    """What one CV has done lately."""
+
+    smooth: float | None = None  # its readings, filtered
     age: int = 0  # samples since the last of them
     excess: float = 0.0  # a cumulative sum of how far they were beyond a limit
     beyond: bool = False
@@ -50,66 +52,79 @@ class CvWatch:
         self, value: float | None, noise: float, settings: dict[str, Any], controlling: bool, samples: int
     ) -> list[Condition]:
         """`value` is None in a cycle without a trusted reading. `noise` serves where the file gives none."""
-        past, found = self.memory, []
-        past.age += samples
+        course, found = self.memory, []
+        course.age += samples
         if value is not None:
-            share = 1.0 if past.smooth is None or self._sampled else min(past.age / SMOOTHING, 1.0)
-            past.age = 0
-            past.smooth = value + (1 - share) * ((past.smooth or 0.0) - value)
+            self._smooth(value)
             self._add_excess(max(settings["low"] - value, value - settings["high"]), noise)
-        if past.smooth is None:
+        if course.smooth is None:
             return []
-        if past.beyond:
-            side = "low" if past.smooth - settings["low"] < settings["high"] - past.smooth else "high"
+        if course.beyond:
+            side = "low" if course.smooth - settings["low"] < settings["high"] - course.smooth else "high"
             found.append(
                 Condition("beyond_limit", self._name, f"{side} {settings[side]:g} {self._unit}".strip())
             )
 
         setpoint = settings["setpoint"]
-        if not controlling or (setpoint is not None and abs(setpoint - (past.setpoint or 0.0)) > self._far):
-            self.memory = Course(past.smooth, past.age, past.excess, past.beyond, setpoint)  # a new start
+        new_setpoint = setpoint is not None and abs(setpoint - (course.setpoint or 0.0)) > self._far
+        if new_setpoint or not controlling:  # errors and swings are counted afresh
+            self.memory = Course(course.smooth, course.age, course.excess, course.beyond, setpoint)
             return found
-        if setpoint is not None and self._stays_away(abs(past.smooth - setpoint), samples):
+        if setpoint is not None and self._stays_away(abs(course.smooth - setpoint), samples):
             found.append(Condition("off_setpoint", self._name))
         if self._oscillates(value, samples):
             found.append(Condition("oscillating", self._name))
         return found
 
+    def _smooth(self, value: float) -> None:
+        course = self.memory
+        if course.smooth is None or self._sampled:
+            course.smooth = value
+        else:
+            kept = 1 - min(course.age / SMOOTHING, 1.0)
+            course.smooth = value + kept * (course.smooth - value)
+        course.age = 0
+
     def _add_excess(self, beyond: float, noise: float) -> None:
         """One reading never raises it, unless it is an analyser's; it clears some samples after the return."""
-        past, noises = self.memory, beyond / max(self._noise or noise, self._least_noise) - 1
+        course = self.memory
+        noises = beyond / max(self._noise or noise, self._least_noise) - 1
         step = 3 * noises if self._sampled else min(max(noises, -1.0), 4.0)
-        past.excess = min(max(past.excess + step, 0.0), FULL)
-        past.beyond = past.excess > (0.0 if past.beyond else ALARM)
+        course.excess = min(max(course.excess + step, 0.0), FULL)
+        course.beyond = course.excess > (0.0 if course.beyond else ALARM)
 
     def _stays_away(self, error: float, samples: int) -> bool:
         """A CV that is on its way is no symptom, however slow it is."""
-        past = self.memory
-        raised = past.astray > self._patience
-        if error < (self._far / 2 if raised else max(self._far, 0.85 * past.worst)):
-            past.worst, past.astray = error, 0
+        course = self.memory
+        raised = course.astray > self._patience
+        good_enough = self._far / 2 if raised else max(self._far, 0.85 * course.worst)
+        if error < good_enough:
+            course.worst, course.astray = error, 0
         else:
-            past.worst, past.astray = max(past.worst, error), past.astray + samples
-        return past.astray > self._patience
+            course.worst, course.astray = max(course.worst, error), course.astray + samples
+        return course.astray > self._patience
 
     def _oscillates(self, value: float | None, samples: int) -> bool:
-        past = self.memory
-        past.since += samples
-        if past.swings and past.since > 3 * past.length + 5:
-            past.swings = 0
-        if value is None:
-            pass
-        elif past.extreme is None:
-            past.extreme = past.turned = value
-        elif (value - past.extreme) * (past.extreme - past.turned) >= 0:
-            past.extreme = value
-        elif abs(value - past.extreme) > self._swing:  # it has turned
-            swing = abs(past.extreme - past.turned)
-            alike = swing > 0.8 * past.swing and past.length / 3 <= past.since <= 3 * past.length
-            past.swings = past.swings + 1 if alike or past.swings >= SWINGS else 1
-            past.swing, past.length, past.since = swing, past.since, 0
-            past.turned, past.extreme = past.extreme, value
-        return past.swings >= SWINGS
+        course = self.memory
+        course.since += samples
+        if course.swings and course.since > 3 * course.length + 5:
+            course.swings = 0
+        if value is not None:
+            self._follow_swing(value)
+        return course.swings >= SWINGS
+
+    def _follow_swing(self, value: float) -> None:
+        course = self.memory
+        if course.extreme is None:
+            course.extreme = course.turned = value
+        elif (value - course.extreme) * (course.extreme - course.turned) >= 0:
+            course.extreme = value
+        elif abs(value - course.extreme) > self._swing:  # it has turned
+            swing = abs(course.extreme - course.turned)
+            alike = swing > 0.8 * course.swing and course.length / 3 <= course.since <= 3 * course.length
+            course.swings = course.swings + 1 if alike or course.swings >= SWINGS else 1
+            course.swing, course.length, course.since = swing, course.since, 0
+            course.turned, course.extreme = course.extreme, value
 
 
 class Symptoms:
@@ -120,11 +135,10 @@ class Symptoms:
             math.ceil(1.5 * (late + config.samples(cv.delay)) + config.samples(cv.interval or 0))
             for late, cv in zip(dynamics.effective_dead_times.tolist(), config.cv.values(), strict=True)
         ]
-        slow = [max(tuning.horizon, 30, round(2 * time)) for time in tuning.response_times.tolist()]
-        self._cvs = {
-            name: CvWatch(name, cv, wait + patience)
-            for (name, cv), wait, patience in zip(config.cv.items(), waits, slow, strict=True)
-        }
+        self._cvs = {}
+        for i, (name, cv) in enumerate(config.cv.items()):
+            settling = max(tuning.horizon, 30, round(2 * float(tuning.response_times[i])))
+            self._cvs[name] = CvWatch(name, cv, patience=waits[i] + settling)
         self._answers = AnswerWatch(config, settings, dynamics, tuning.samples, waits)
         self._gains = MismatchWatch(config, settings, dynamics)
 
@@ -141,10 +155,13 @@ class Symptoms:
                 watch.memory = Course()
         found += self._answers.watch(inputs, evidence, proposal.outlook if controlling else None)
         found += self._gains.watch(inputs, evidence, controlling)
+        if not (found and inputs.linked):
+            return ()
         # The optimiser may have said so already, and why.
         given_up = {each.variable for each in proposal.conditions if each.code == "setpoint_given_up"}
-        found = [each for each in found if not (each.code == "off_setpoint" and each.variable in given_up)]
-        return tuple(found) if inputs.linked else ()
+        return tuple(
+            each for each in found if not (each.code == "off_setpoint" and each.variable in given_up)
+        )
 
     def save(self) -> dict[str, Any]:
         return {

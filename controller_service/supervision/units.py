@@ -1,6 +1,6 @@
 """The stages' values between engineering units and the model's, which differ where a variable has a transform."""
 
-import math
+import numpy as np
 
 from controller_service.config import Config
 from controller_service.models.transform import Transforms
@@ -24,7 +24,7 @@ class ModelUnits:
             if i in revisions:
                 revisions[i] = revisions[i]._replace(known=float(transform.forward(revisions[i].known)))
             if i in doubts:
-                doubts[i] = float(transform.forward(doubts[i][0])), doubts[i][1]
+                doubts[i] = doubts[i]._replace(reading=float(transform.forward(doubts[i].reading)))
         values = self.mvs.forward(inputs.values).tolist()
         return inputs._replace(values=values, revisions=revisions, doubts=doubts)
 
@@ -47,14 +47,9 @@ class ModelUnits:
         if not self.cvs:
             return prior
         expected = self.cvs.backward(prior.expected)
-        spread = [
-            spread if math.isnan(value) else spread / slope
-            for value, spread, slope in zip(
-                expected, prior.spread, self.cvs.slopes(expected).tolist(), strict=True
-            )
-        ]
+        spread = np.where(np.isnan(expected), prior.spread, prior.spread / self.cvs.slopes(expected))
         guessed = prior.guessed and self.cvs.backward(prior.guessed).tolist()
-        return prior._replace(expected=expected.tolist(), spread=spread, guessed=guessed)
+        return prior._replace(expected=expected.tolist(), spread=spread.tolist(), guessed=guessed)
 
     def posterior(self, posterior: Posterior) -> Posterior:
         """Its `estimate` is for the planner, and stays in the model's units."""

@@ -63,7 +63,7 @@ def _suspects(moment: Moment) -> Iterator[Hold]:
     for name, mv in cycle.mvs.items():
         if mv.status not in ("free", "limited"):
             yield Hold(name, "loop")
-    for name, ramps in zip(config.cv, moment.dynamics.gains[1], strict=True):
+    for name, ramps in zip(config.cv, moment.dynamics.integrating, strict=True):
         if name in moment.unseen:
             yield Hold(name, "unseen")
         if name in config.setpoint_cvs and moment.controls(name):

@@ -24,8 +24,8 @@ class Moment:
     def __init__(self, config: Config, engine: Engine, cycle: Cycle, problem: Problem) -> None:
         self.config, self.cycle, self.dynamics = config, cycle, engine.dynamics
         self.tuning = engine.planner.tuning
-        self.demands = at_horizon_end(problem.request.demands)
-        self.unseen = problem.request.guarded
+        self.demands = at_horizon_end(problem.asked.demands)
+        self.unseen = problem.asked.guarded
         self.edits = Edits(config, self.tuning.samples)
         self._planner, self._estimate = engine.planner, problem.estimate
         self._trials: dict[bytes, dict[str, float]] = {}
@@ -63,7 +63,7 @@ class Moment:
         if name not in self.config.cv:
             return []
         place = self.edits.place
-        acts, gains = self.dynamics.acts[place[name]], self.dynamics.gains[0][place[name]]
+        acts, gains = self.dynamics.acts[place[name]], self.dynamics.steady_gains[place[name]]
         free = [mv for mv, record in self.cycle.mvs.items() if record.status == "free" and acts[place[mv]]]
         return sorted(free, key=lambda mv: -abs(gains[place[mv]]))
 
@@ -92,7 +92,8 @@ class Moment:
         It takes the limits and setpoints that are in play as equations on the model's steady gains, with
         those of the `limited` variables. That is too rough to quote, but tells which trials are worth making.
         """
-        config, place, (gains, ramps) = self.config, self.edits.place, self.dynamics.gains
+        config, place = self.config, self.edits.place
+        gains, ramps = self.dynamics.steady_gains, self.dynamics.integrating
         rows = dict(zip(config.mv, np.eye(len(config.mv), gains.shape[1]), strict=True))
         rows |= dict(zip(config.cv, gains, strict=True))
         in_play = {constraint.variable for constraint in self.cycle.constraints} | {*self.unseen, *limited}

@@ -72,24 +72,24 @@ class CvMemory(Track):
     entered: float | None = None  # a lab value that waits for the next cycle
     confirmed: bool = False  # by the person who entered it
     vouched: bool = False  # a person says that the next reading is true
-    on: bool = True
+    on: bool = True  # switched in, in the last cycle
     expected: float | None = None  # in the last cycle
     spread: float = 0.0
     corrected: float | None = None  # the estimate after the last reading
-    innovation: float | None = None
-    noise: float = 0.0
-    readings: int = 0
+    innovation: float | None = None  # of the last reading
+    noise: float = 0.0  # as its readings have shown it
+    readings: int = 0  # that went into that
     surprise: float = 0.0  # the running mean square of the innovations, in noises
     drifting: bool = False
 
 
 class CvSensor:
-    def __init__(self, name: str, config: Config, response: CvDynamics) -> None:
+    def __init__(self, name: str, config: Config, dynamics: CvDynamics) -> None:
         self.name, self._cv = name, config.cv[name]
         cv, period = self._cv, config.sample_time
         self.memory, self.mask = CvMemory(), Mask(cv, period)
-        self.jumps = JumpCheck(cv, response.steepest, response.ramps)
-        late = 5 + (response.dead_time + config.samples(cv.delay)) / 2
+        self.jumps = JumpCheck(cv, dynamics.steepest, dynamics.ramps)
+        late = 5 + (dynamics.dead_time + config.samples(cv.delay)) / 2
         self.freezes = FreezeCheck(cv, period, cv.noise_level, late)
         self._valid, self._span, self._noise = validity(cv), cv.scale, cv.noise_level
         self._transform = transform_of(cv)
@@ -98,67 +98,78 @@ class CvSensor:
         self._interval = max(1, round(config.samples(cv.interval or 0)))
 
     def screen(self, now: Moment, settings: dict[str, Any], prior: Expectation) -> CvSignal:
-        (readings, flags, samples, _), memory = now, self.memory
-        if self._transform and not math.isnan(prior.value):  # the file's noise is that at the nominal value
-            self._noise = self._cv.noise_level / float(self._transform.slope(prior.value))
-        elif self._transform:
-            self._noise = self._cv.noise_level
-        self._trust = 1 - (self._noise / prior.spread) ** 2
-        unseen = LEAST_DRIFT * self._span * math.sqrt(min(memory.age, 100) + samples)
-        expected, spread, _ = prior = prior._replace(spread=max(prior.spread, unseen))
-        if math.isnan(expected):  # a new estimate knows only what it reads now
-            memory.follow(Event.RESTART)
-            memory.last_sample = memory.corrected = memory.innovation = None
-        memory.expected, memory.spread = number(expected), spread
+        memory = self.memory
+        prior = self._expect(prior, now.samples)
         if settings["on"] and not memory.on:
             self.vouch()
         memory.on = settings["on"]
 
-        reading = number(readings.get(self.name)) if self._cv.measured else None
-        mark = readings.get(f"{self.name}.sample", reading) if self._cv.interval else None
-        news = None if mark is not None and mark in (memory.last_sample, memory.unusable_sample) else reading
-        mask = self.mask.update(flags, settings["masked"], news, expected, spread, samples)
+        reading = number(now.readings.get(self.name)) if self._cv.measured else None
+        # An analyser's mark tells one result from the next. Without a tag for it, the value has to.
+        mark = now.readings.get(f"{self.name}.sample", reading) if self._cv.interval else None
+        seen_before = mark is not None and mark in (memory.last_sample, memory.unusable_sample)
+        news = None if seen_before else reading
+        mask = self.mask.update(now.flags, settings["masked"], news, prior.value, prior.spread, now.samples)
+
         value, vouched = None, False
         if mask:
             finding = Finding(mask.event)
-            self._watch_masked(mask, reading, mark, samples)
+            self._watch_masked(mask, reading, mark, now.samples)
         else:
             finding = self._judge(reading, mark, settings, prior, now)
             if finding.event is Event.BELIEVED:
-                value, vouched, memory.vouched = reading, memory.vouched, False
+                value, vouched = reading, memory.vouched
+                memory.vouched = False
         if memory.entered is not None:  # a person stands for it, whatever the sensor's state
             reading = value = memory.entered
             vouched, memory.entered = memory.confirmed, None
             if vouched:
                 self.jumps.accept(value)
+        self._follow(finding.event, value is not None, mask is not None, now.samples)
 
+        innovation = None
         if memory.expected is None:  # the estimate starts from this value
             memory.expected = value
-        self._follow(finding.event, value is not None, bool(mask), samples)
-        innovation = None if value is None or math.isnan(expected) else value - expected
-        vouched = vouched and innovation is not None and abs(innovation) > 4 * spread
+        if value is not None and not math.isnan(prior.value):
+            innovation = value - prior.value
+        vouched = vouched and innovation is not None and abs(innovation) > 4 * prior.spread
         if innovation is not None and not vouched:
             self._learn(innovation)
         state = memory.state if self._cv.measured else State.UNMEASURED
-        conditions = self._conditions(state, finding.why, settings["masked"])
         return CvSignal(
-            state,
-            reading,
-            value,
-            innovation,
-            memory.noise,
-            bool(mask),
-            finding.withdrawn,
-            vouched,
-            conditions,
+            state=state,
+            reading=reading,
+            value=value,
+            innovation=innovation,
+            noise=memory.noise,
+            masked=mask is not None,
+            withdrawn=finding.withdrawn,
+            vouched=vouched,
+            conditions=self._conditions(state, finding.why, settings["masked"]),
         )
 
+    def _expect(self, prior: Expectation, samples: int) -> Expectation:
+        """Take note of the filter's prediction, and widen its spread to what the plant may have done unseen."""
+        memory, predicted = self.memory, not math.isnan(prior.value)
+        if self._transform:  # the file's noise is that at the nominal value
+            slope = float(self._transform.slope(prior.value)) if predicted else 1.0
+            self._noise = self._cv.noise_level / slope
+        self._trust = 1 - (self._noise / prior.spread) ** 2
+        unseen = LEAST_DRIFT * self._span * math.sqrt(min(memory.age, 100) + samples)
+        if unseen > prior.spread:
+            prior = Expectation(prior.value, unseen, prior.guess)
+        if not predicted:  # a new estimate knows only what it reads now
+            memory.follow(Event.RESTART)
+            memory.last_sample = memory.corrected = memory.innovation = None
+        memory.expected, memory.spread = number(prior.value), prior.spread
+        return prior
+
     @property
-    def expectation(self) -> tuple[float | None, float]:
+    def last_expectation(self) -> tuple[float | None, float]:
         """What it should have read in the last cycle, and how sure that was. A guess counts as None."""
         memory = self.memory
         guessed = memory.state is State.UNREAD and self._cv.measured
-        return None if guessed else memory.expected, memory.spread
+        return (None if guessed else memory.expected), memory.spread
 
     def enter(self, value: float, confirmed: bool) -> None:
         self.memory.entered, self.memory.confirmed = value, confirmed
@@ -208,7 +219,8 @@ class CvSensor:
     def _check(
         self, reading: float, settings: dict[str, Any], prior: Expectation, samples: int, controlling: bool
     ) -> Finding:
-        memory, habits, (expected, spread, guess) = self.memory, self.freezes.memory, prior
+        memory, habits = self.memory, self.freezes.memory
+        expected, spread, guess = prior
         if not self._valid[0] <= reading <= self._valid[1]:
             return Finding(Event.UNUSABLE, f"{reading:g} is outside its validity limits")
         # The model's word against a quiet reading counts only while that reading could wind an MV away.
@@ -226,7 +238,8 @@ class CvSensor:
             return Finding(Event.DOUBTED, "frozen", habits.samples if first else 0)
         if doubt:
             return Finding(Event.DOUBTED, doubt)
-        memory.vouched |= self.jumps.memory.lasted > 1 and abs(reading - expected) > self._span
+        if self.jumps.memory.lasted > 1 and abs(reading - expected) > self._span:
+            memory.vouched = True  # a large jump that has lasted vouches for itself
         self.jumps.accept(reading)
         if not math.isnan(expected):
             memory.corrected = expected + (reading - expected) * self._trust
@@ -239,7 +252,9 @@ class CvSensor:
         change, near = reading - expected, NEAR_LIMIT * self._span
         if not abs(change) > max(6 * spread, 4 * self.freezes.memory.size):
             return False
-        return bool(expected > settings["high"] - near if change < 0 else expected < settings["low"] + near)
+        if change < 0:
+            return bool(expected > settings["high"] - near)
+        return bool(expected < settings["low"] + near)
 
     def _follow(self, event: Event, believed: bool, masked: bool, samples: int) -> None:
         memory = self.memory
@@ -247,9 +262,12 @@ class CvSensor:
             memory.follow(Event.BELIEVED)
             memory.blind = 0
             self.mask.note_reading()
-        if masked or not believed:
-            memory.follow(event, 0 if believed else samples)
-            memory.blind += 0 if masked else samples
+            if masked:  # it was a lab value, and the sensor stays masked
+                memory.follow(event)
+        else:
+            memory.follow(event, samples)
+            if not masked:
+                memory.blind += samples
         if memory.blind > self._patience or self.mask.too_long:
             memory.follow(Event.OVERDUE)
 

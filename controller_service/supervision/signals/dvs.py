@@ -9,7 +9,7 @@ from controller_service.supervision.conditions import Condition
 from controller_service.supervision.signals.freezes import FreezeCheck, Habits
 from controller_service.supervision.signals.jumps import JumpCheck
 from controller_service.supervision.signals.readings import Readings, number, validity
-from controller_service.supervision.signals.states import Event, Revision, State, Track
+from controller_service.supervision.signals.states import Doubt, Event, Revision, State, Track
 
 
 class DvSignal(NamedTuple):
@@ -17,15 +17,15 @@ class DvSignal(NamedTuple):
     reading: float | None
     value: float  # for the model: the reading, or a stand-in
     revision: Revision | None
-    doubted_for: int  # samples, while the plant may yet show the reading to be true
+    doubt: Doubt | None
     conditions: tuple[Condition, ...]
 
 
 @dataclass
 class DvMemory(Track):
-    good: float | None = None
+    good: float | None = None  # the last reading that was believed
     before: float | None = None  # the good value before it last changed
-    at_nominal: bool = False
+    at_nominal: bool = False  # the nominal value stands in for it
     vouched: bool = False
 
 
@@ -36,22 +36,34 @@ class DvSensor:
         self.jumps, self.freezes = JumpCheck(self._dv), FreezeCheck(self._dv, config.sample_time)
 
     def read(self, readings: Readings, samples: int) -> DvSignal:
-        memory, nominal, reading = self.memory, self._dv.nominal, number(readings.get(self.name))
+        reading = number(readings.get(self.name))
         event, why = self._judge(reading, samples)
-        known = nominal if memory.good is None else memory.good
         if event is Event.BELIEVED and reading is not None:
-            gap = math.inf if memory.state is State.UNREAD else memory.age
-            if reading != memory.good:
-                memory.good, memory.before = reading, memory.good
-            memory.at_nominal = memory.vouched = False
-            memory.follow(event)
-            self.jumps.accept(reading)
-            return DvSignal(memory.state, reading, reading, Revision(known, gap) if gap else None, 0, ())
+            return self._believe(reading)
+        return self._stand_in(reading, event, why, samples)
 
-        habits, revision = self.freezes.memory, None
+    @property
+    def _known(self) -> float:
+        return self._dv.nominal if self.memory.good is None else self.memory.good
+
+    def _believe(self, reading: float) -> DvSignal:
+        memory = self.memory
+        unseen_for = math.inf if memory.state is State.UNREAD else memory.age
+        revision = Revision(self._known, unseen_for) if unseen_for else None
+        if reading != memory.good:
+            memory.before, memory.good = memory.good, reading
+        memory.at_nominal = memory.vouched = False
+        memory.follow(Event.BELIEVED)
+        self.jumps.accept(reading)
+        return DvSignal(memory.state, reading, reading, revision, doubt=None, conditions=())
+
+    def _stand_in(self, reading: float | None, event: Event, why: str, samples: int) -> DvSignal:
+        memory, habits, nominal = self.memory, self.freezes.memory, self._dv.nominal
+        revision = None
         if why == "frozen" and habits.jumped and reading == memory.good and memory.before is not None:
             # The jump just before it froze was part of the failure.
-            memory.good, revision = memory.before, Revision(known, habits.samples)
+            revision = Revision(self._known, habits.samples)
+            memory.good = memory.before
             memory.age += habits.samples
             self.jumps.accept(memory.before)
         memory.follow(event, samples)
@@ -61,10 +73,12 @@ class DvSensor:
         # A spike is over in a sample or two, so the last good value is the better guess.
         if self._dv.when_bad == "nominal" and why != "spike" and not memory.at_nominal:
             memory.at_nominal, revision = True, Revision(nominal, math.inf)
-        value = nominal if memory.at_nominal or memory.good is None else memory.good
-        doubted_for = memory.age if event is Event.DOUBTED and reading != memory.good else 0
+        value = nominal if memory.at_nominal else self._known
+        doubt = None
+        if event is Event.DOUBTED and reading is not None and reading != memory.good:
+            doubt = Doubt(reading, memory.age)
         condition = Condition("disturbance_lost" if overdue else "bad_disturbance", self.name, why)
-        return DvSignal(memory.state, reading, value, revision, doubted_for, (condition,))
+        return DvSignal(memory.state, reading, value, revision, doubt, (condition,))
 
     def vouch(self) -> None:
         """A person, or the plant's response, says that the reading is right."""
@@ -78,5 +92,6 @@ class DvSensor:
             return Event.UNUSABLE, f"{reading:g} is outside its validity limits"
         frozen = self.freezes.frozen(reading, samples)
         why = "" if self.memory.vouched else self.jumps.doubt(reading, math.nan)
-        why = why or ("frozen" if frozen else "")
-        return (Event.DOUBTED if why else Event.BELIEVED), why
+        if why or frozen:
+            return Event.DOUBTED, why or "frozen"
+        return Event.BELIEVED, ""

@@ -33,31 +33,34 @@ class Habits:
 class FreezeCheck:
     def __init__(self, sensor: Sensor, period: float, noise: float = 0.0, patience: float = math.inf) -> None:
         """`patience` is by how many samples the plant may be later than its model."""
-        self._limit = sensor.freeze and sensor.freeze / period - 1e-9
+        self._limit = sensor.freeze / period - 1e-9 if sensor.freeze else None  # in samples
         self._span, self._patience = sensor.scale, patience
         self._visible = max(6 * noise, sensor.scale / 20)
         self.memory = Habits()
 
     def frozen(self, value: float, samples: int, expected_change: float | None = None) -> bool:
         """`samples` have passed since the last reading, in which the model expected this change, if it is asked."""
-        past = self.memory
-        if value != past.previous:
-            if past.previous is not None:
-                self._learn(value - past.previous)
-            past.previous, past.repeats, past.samples, past.expected, past.overdue = value, 0, 0, 0.0, 0
+        habits = self.memory
+        if value != habits.previous:
+            if habits.previous is not None:
+                self._learn(value - habits.previous)
+            habits.previous = value
+            habits.repeats = habits.samples = 0
+            habits.expected, habits.overdue = 0.0, 0
             return False
-        past.repeats += 1
-        past.samples += samples
+        habits.repeats += 1
+        habits.samples += samples
         if self._limit:
-            return past.samples >= self._limit
+            return habits.samples >= self._limit
         if expected_change is None:
-            past.expected, past.overdue = 0.0, 0
+            habits.expected, habits.overdue = 0.0, 0
         else:
-            past.expected += expected_change
-            if past.overdue or abs(past.expected) > self._noticeable():
-                past.overdue += samples
-        patience = self._patience / 3 if past.jumped else self._patience
-        return past.repeats >= self._most_repeats() or (past.overdue > patience and past.samples > past.scan)
+            habits.expected += expected_change
+            if habits.overdue or abs(habits.expected) > self._noticeable():
+                habits.overdue += samples
+        patience = self._patience / 3 if habits.jumped else self._patience
+        should_have_moved = habits.overdue > patience and habits.samples > habits.scan
+        return should_have_moved or habits.repeats >= self._most_repeats()
 
     def interrupt(self) -> None:
         """While it is masked a sensor may stand still, and it may come back with a jump."""
@@ -65,32 +68,43 @@ class FreezeCheck:
 
     def _noticeable(self) -> float:
         """A change that no quantum or deadband of this signal would hide."""
-        past = self.memory
-        if not past.changes:
+        habits = self.memory
+        if not habits.changes:
             return max(self._visible, self._span / 5)
-        return max(self._visible, 3 * min(abs(past.last_change), 2 * past.finest, self._span / 20))
+        return max(self._visible, 3 * min(abs(habits.last_change), 2 * habits.finest, self._span / 20))
 
     def _most_repeats(self) -> float:
         """Only a signal whose noise is wider than its quantum is bound to change by itself."""
-        past = self.memory
-        noisy = past.changes >= 10 and past.reversals > 0.4 and past.size > 1.5 * past.finest
-        chance = max(1 - 1 / past.readings_per_change, 1 / (min(past.changes, MEMORY) + 2))  # of one repeat
-        cut_off = past.previous == 0 and not past.jumped  # flows and traces come to rest at exactly zero
-        if not noisy or cut_off or chance > 0.7 or abs(past.last_change) < 1e-9 * self._span:
+        habits = self.memory
+        noisy = habits.changes >= 10 and habits.reversals > 0.4 and habits.size > 1.5 * habits.finest
+        chance = max(
+            1 - 1 / habits.readings_per_change, 1 / (min(habits.changes, MEMORY) + 2)
+        )  # of one repeat
+        cut_off = habits.previous == 0 and not habits.jumped  # flows and traces come to rest at exactly zero
+        if not noisy or cut_off or chance > 0.7 or abs(habits.last_change) < 1e-9 * self._span:
             return math.inf
         # A value in the middle of a quantum repeats more than the average one, so the root is taken.
-        return math.log(RISK_AFTER_JUMP if past.jumped else RISK) / math.log(math.sqrt(chance))
+        return math.log(RISK_AFTER_JUMP if habits.jumped else RISK) / math.log(math.sqrt(chance))
 
     def _learn(self, change: float) -> None:
-        past, wobble = self.memory, change - self.memory.trend
-        past.changes += 1
-        share, reversed_ = 1 / min(past.changes, MEMORY), wobble * past.wobble < 0
-        past.jumped = abs(wobble) > 8 * past.size > 0 or abs(wobble) > max(8 * past.size, self._span / 8)
-        past.gap, past.scan = past.samples + 1, past.gap if past.gap == past.samples + 1 else 0
-        past.readings_per_change += share * (min(past.repeats + 1, 20) - past.readings_per_change)
-        past.reversals += share * (reversed_ - past.reversals)
-        if reversed_:
-            past.size += share * (min(abs(wobble), 8 * past.size) - past.size) if past.size else abs(wobble)
-        past.finest = min(abs(change), 1.05 * past.finest) if past.finest else abs(change)
-        past.trend += 0.0 if past.jumped else wobble / 8
-        past.last_change, past.wobble = change, wobble
+        habits = self.memory
+        habits.changes += 1
+        share = 1 / min(habits.changes, MEMORY)
+        wobble = change - habits.trend
+        turned = wobble * habits.wobble < 0
+        habits.jumped = abs(wobble) > (8 * habits.size if habits.size else self._span / 8)
+
+        gap = habits.samples + 1
+        habits.scan = gap if gap == habits.gap else 0
+        habits.gap = gap
+        habits.readings_per_change += share * (min(habits.repeats + 1, 20) - habits.readings_per_change)
+
+        habits.reversals += share * (float(turned) - habits.reversals)
+        if turned and habits.size:
+            habits.size += share * (min(abs(wobble), 8 * habits.size) - habits.size)
+        elif turned:
+            habits.size = abs(wobble)
+        habits.finest = min(abs(change), 1.05 * habits.finest) if habits.finest else abs(change)
+        if not habits.jumped:
+            habits.trend += wobble / 8
+        habits.last_change, habits.wobble = change, wobble

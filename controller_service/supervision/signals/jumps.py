@@ -23,8 +23,11 @@ class Jumps:
 class JumpCheck:
     def __init__(self, sensor: Sensor, steepest: float = 0.0, ramps: bool = False) -> None:
         """`steepest` is the most that a step of one span in any input changes a CV per sample, in spans."""
-        self._span, self._spike, self._rate = sensor.scale, sensor.spike or 0.0, steepest / 2
-        self._least, self._most, self._to_zero = 0.4 if ramps else 1.0, 3.0, 0.25  # in spans
+        self._span, self._spike = sensor.scale, sensor.spike or 0.0
+        # In spans: the plant's reach grows by `rate` per sample, from `least` to `most`.
+        self._rate = steepest / 2
+        self._least, self._most = (0.4 if ramps else 1.0), 3.0
+        self._to_zero = 0.25  # a jump to zero from further than this is a dead transmitter
         self._transform = transform_of(sensor) if isinstance(sensor, Cv) else None
         if isinstance(sensor, Cv):
             known = [x for x in (sensor.setpoint, *sensor.limits) if x is not None and math.isfinite(x)]
@@ -55,32 +58,37 @@ class JumpCheck:
         The last accepted reading is `gap` samples old, and this one should be within a few `spread` of
         `expected`, which may be NaN. If `wary`, it must be seen twice.
         """
-        past = self.memory
-        if past.accepted is None:
+        memory = self.memory
+        if memory.accepted is None:
             return ""
         if math.isnan(expected):
-            expected = past.accepted
-        jump = min(abs(value - past.accepted), abs(value - expected))
+            expected = memory.accepted
+        jump = min(abs(value - memory.accepted), abs(value - expected))
         impossible = self._impossible(value, expected, jump, spread, gap)
         # One that jumps from far outside to where it belongs has been mended, or started up.
-        returning = impossible and self._outside(past.accepted) > 1 and self._outside(value) < 0.5
-        stays = past.rejected is not None and abs(value - past.rejected) < abs(value - expected)
+        returning = impossible and self._outside(memory.accepted) > 1 and self._outside(value) < 0.5
+        stays = memory.rejected is not None and abs(value - memory.rejected) < abs(value - expected)
         if (impossible or stays) and not returning and not self._runs_on(value, spread):
-            if past.rejected is None and jump < self._most * self._span:
-                past.course, past.strides = value, 0
-            past.rejected = value if impossible else past.rejected
+            if memory.rejected is None and jump < self._most * self._span:
+                memory.course, memory.strides = value, 0
+            if impossible:
+                memory.rejected = value
             return f"it jumped to {value:.4g}; if that is true, switch it in"
-        spike = returning or 0 < self._spike < abs(value - past.accepted)
-        past.lasted += 1
-        if past.lasted < (SPIKE_READINGS if spike else 2 if wary else 1):
-            return "spike"
-        return ""
+        spike = returning or 0 < self._spike < abs(value - memory.accepted)
+        needed = 2 if wary else 1  # readings
+        if spike:
+            needed = SPIKE_READINGS
+        memory.lasted += 1
+        return "spike" if memory.lasted < needed else ""
 
     def accept(self, value: float) -> None:
-        past = self.memory
-        change = 0.0 if past.accepted is None or past.rejected is not None else abs(value - past.accepted)
-        past.change = max(change, 0.9 * past.change)
-        past.accepted, past.rejected, past.course, past.lasted = value, None, None, 0
+        memory = self.memory
+        change = (
+            0.0 if memory.accepted is None or memory.rejected is not None else abs(value - memory.accepted)
+        )
+        memory.change = max(change, 0.9 * memory.change)
+        memory.accepted, memory.lasted = value, 0
+        memory.rejected = memory.course = None
 
     def _impossible(self, value: float, expected: float, jump: float, spread: float, gap: int) -> bool:
         if jump <= max(self._spike, 6 * spread):
@@ -90,25 +98,25 @@ class JumpCheck:
             return True  # a transmitter that has lost its power
         reach = max(self._least, min(self._rate, ABSURD), min(self._rate * gap, self._most)) * self._span
         if self._transform:  # what the plant can do is even in the model's units
-            reach *= (value - expected) / float(
-                self._transform.forward(value) - self._transform.forward(expected)
-            )
+            in_model_units = float(self._transform.forward(value) - self._transform.forward(expected))
+            reach *= (value - expected) / in_model_units
         # A plant that is already moving fast may move faster.
         return jump > max(reach, 4 * self.memory.change) + 6 * spread
 
     def _runs_on(self, value: float, spread: float) -> bool:
         """A transmitter fails in one step. A large upset goes on the same way, reading after reading."""
-        past = self.memory
-        if past.accepted is None or past.course is None:
+        memory = self.memory
+        if memory.accepted is None or memory.course is None:
             return False
-        so_far, stride = past.course - past.accepted, value - past.course
-        onward = (
-            stride * so_far > 0 and max(abs(so_far) / 20, 6 * spread) < abs(stride) < self._most * self._span
-        )
-        past.course, past.strides = (value, past.strides + 1) if onward else (None, 0)
-        if past.strides < 2:
+        so_far, stride = memory.course - memory.accepted, value - memory.course
+        least = max(abs(so_far) / 20, 6 * spread)
+        if stride * so_far > 0 and least < abs(stride) < self._most * self._span:
+            memory.course, memory.strides = value, memory.strides + 1
+        else:
+            memory.course, memory.strides = None, 0
+        if memory.strides < 2:
             return False
-        past.change, past.lasted = abs(stride), 1
+        memory.change, memory.lasted = abs(stride), 1
         return True
 
     def _outside(self, value: float) -> float:

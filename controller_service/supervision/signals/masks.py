@@ -46,18 +46,20 @@ class Mask:
         samples: int,
     ) -> Masking | None:
         memory, seconds = self.memory, samples * self._period
-        raised = next(filter(flags.get, self._cv.masked_by), "")
+        raised = [flag for flag in self._cv.masked_by if flags.get(flag)]
         if raised or by_request:
             if raised:
-                memory.cause, memory.settling = raised, -seconds
+                memory.cause = raised[0]
+                memory.settling = -seconds  # so that it is zero in the first cycle without the flag
             memory.masked += seconds
             return Masking(Event.MASK, spoils=True)
         if memory.settling is None:
             return None
 
         # A scanner reads wrong for a while after a break, so it must first agree with the estimate.
-        waited = max(0.0, memory.settling + seconds) - max(0.0, memory.settling)
-        memory.settling, memory.waited = max(0.0, memory.settling + seconds), memory.waited + waited
+        settling = max(0.0, memory.settling + seconds)
+        memory.waited += settling - max(0.0, memory.settling)
+        memory.settling = settling
         within = self._cv.agree_within or 3 * spread
         agrees = reading is not None and (math.isnan(expected) or abs(reading - expected) <= within)
         overdue = memory.waited >= self._settle_limit  # over all the masks since a reading was believed

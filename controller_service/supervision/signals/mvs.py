@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 from controller_service.config import Config
 from controller_service.supervision.conditions import Condition
 from controller_service.supervision.signals.readings import Readings, number, switch, validity
-from controller_service.supervision.signals.states import Event, Revision, State, Track
+from controller_service.supervision.signals.states import Doubt, Event, Revision, State, Track
 
-Window = tuple[float, float]
+Window = tuple[float, float]  # the lowest and the highest value that may be written
 STEADY_READINGS = 3  # after which a readback that comes back elsewhere is followed
 
 
@@ -23,7 +23,7 @@ class MvSignal(NamedTuple):
     readback_gap: float  # measured less commanded. The next value must be within one move of both
     window: Window | None  # what may be written in this cycle
     revision: Revision | None
-    doubted_for: int  # samples, while the plant may yet show the readback to be true
+    doubt: Doubt | None
     conditions: tuple[Condition, ...]
 
 
@@ -42,6 +42,15 @@ class LoopMemory(Track):
     vouched: bool = False
 
 
+class _Keys(NamedTuple):
+    """Of a loop's further readings."""
+
+    remote: str
+    windup_high: str
+    windup_low: str
+    written: str
+
+
 class Loop:
     def __init__(self, name: str, config: Config) -> None:
         self.name, self._safety = name, config.safety
@@ -51,7 +60,7 @@ class Loop:
         self._down, self._up = mv.move_limits
         low, high = mv.engineering_limits or mv.limits
         self._plausible = low - mv.scale / 2, high + mv.scale / 2
-        self._keys = [f"{name}.{key}" for key in ("remote", "windup_high", "windup_low", "written")]
+        self._keys = _Keys(f"{name}.remote", f"{name}.windup_high", f"{name}.windup_low", f"{name}.written")
 
     def read(
         self,
@@ -61,46 +70,64 @@ class Loop:
         *,
         linked: bool,
         refused: bool,
-        starting: bool,
+        may_write: bool,
     ) -> MvSignal:
-        """`refused` is of the last write, and `starting` says that this cycle may write."""
-        name, memory = self.name, self.memory
-        remote, windup_high, windup_low, sent = self._keys
-        reported = measured = number(readings.get(name))
-        if measured is not None and not self._valid[0] <= measured <= self._valid[1]:
-            measured = None
-        in_remote = bool(switch(readings.get(remote, True)))
-        self._note_arrival(None if refused else number(readings.get(sent, memory.written)), measured, refused)
-        if not (in_remote and settings["on"]):
+        """`refused` is of the last write, and `may_write` of this cycle."""
+        memory, keys = self.memory, self._keys
+        reported = number(readings.get(self.name))
+        measured = reported if reported is not None and self._valid[0] <= reported <= self._valid[1] else None
+        in_remote = bool(switch(readings.get(keys.remote, True)))
+        ours = in_remote and settings["on"]
+        self._note_arrival(number(readings.get(keys.written, memory.written)), measured, refused)
+        if not ours:
             memory.commanded, memory.refusals = False, 0
 
-        memory.sudden = self._is_sudden(measured) and starting and in_remote and settings["on"]
+        memory.sudden = self._is_sudden(measured) and may_write and ours
         revision = self._check(None if memory.sudden else measured, in_remote, samples)
-        memory.unwatched |= not linked and memory.blind >= STEADY_READINGS
-        value = self._mv.nominal if memory.value is None else memory.value
-        gap = 0.0 if measured is None else measured - value
-        status, code = self._status(settings["on"], in_remote, measured, self._is_far(gap))
+        if not linked and memory.blind >= STEADY_READINGS:
+            memory.unwatched = True
+        commanded = self._mv.nominal if memory.value is None else memory.value
+        gap = 0.0 if measured is None else measured - commanded
+        far = self._is_far(gap)
+        status, code = self._status(settings["on"], in_remote, measured, far)
 
-        codes, down, up, window = [code] if code else [], 0.0, 0.0, None
+        conditions = [Condition(code, self.name)] if code else []
+        down, up, window = 0.0, 0.0, None
         if status == "free":
             # A windup flag that cannot be read forbids its direction too.
-            up = self._up if switch(readings.get(windup_high, False)) is False else 0.0
-            down = self._down if switch(readings.get(windup_low, False)) is False else 0.0
+            up = self._up if switch(readings.get(keys.windup_high, False)) is False else 0.0
+            down = self._down if switch(readings.get(keys.windup_low, False)) is False else 0.0
             if not (up and down):
                 status = "windup"
-                codes.append("windup")
-            least = min(value, max(value - down, value + gap - self._down))
-            most = max(value, min(value + up, value + gap + self._up))
-            low, high, margin = settings["low"], settings["high"], 1e-4 * self._span
-            # The values within one move that are inside the limits, or else nearest to them.
-            window = min(max(low, least), most), min(max(high, least), most)
-            if not low - margin <= value <= high + margin:
-                codes.append("outside_limits")
-        doubted_for = memory.age if memory.mismatches and self._is_far(gap) else 0
-        conditions = tuple(Condition(code, name) for code in codes)
+                conditions.append(Condition("windup", self.name))
+            window = self._window(commanded, gap, down, up, settings)
+            margin = 1e-4 * self._span
+            if not settings["low"] - margin <= commanded <= settings["high"] + margin:
+                conditions.append(Condition("outside_limits", self.name))
+        doubt = None
+        if reported is not None and far and memory.mismatches and memory.age:
+            doubt = Doubt(reported, memory.age)
         return MvSignal(
-            memory.state, status, reported, value, down, up, gap, window, revision, doubted_for, conditions
+            memory.state,
+            status,
+            reported,
+            commanded,
+            down,
+            up,
+            gap,
+            window,
+            revision,
+            doubt,
+            tuple(conditions),
         )
+
+    def _window(
+        self, commanded: float, gap: float, down: float, up: float, settings: dict[str, Any]
+    ) -> Window:
+        """The values within one move of command and readback that are inside the limits, or else nearest to them."""
+        least = min(commanded, max(commanded - down, commanded + gap - self._down))
+        most = max(commanded, min(commanded + up, commanded + gap + self._up))
+        return min(max(settings["low"], least), most), min(max(settings["high"], least), most)
 
     def note_write(self, value: float | None, in_control: bool) -> None:
         memory = self.memory
@@ -111,7 +138,7 @@ class Loop:
         """After the service was down, the loop has been the DCS's."""
         old = self.memory
         self.memory = LoopMemory(
-            old.state, missed, old.value, measured=old.measured, mismatches=old.mismatches
+            state=old.state, age=missed, value=old.value, measured=old.measured, mismatches=old.mismatches
         )
 
     def forgive(self) -> None:
@@ -120,7 +147,8 @@ class Loop:
 
     def vouch(self) -> None:
         """A person, or the plant's response, says that the readback is right."""
-        self.memory.refusals, self.memory.vouched = 0, self.memory.mismatches > 0
+        self.memory.refusals = 0
+        self.memory.vouched = self.memory.mismatches > 0
 
     def _note_arrival(self, sent: float | None, measured: float | None, refused: bool) -> None:
         """The link knows better than the plan what reached the DCS: it may have been rounded, or not sent."""
@@ -159,37 +187,57 @@ class Loop:
             return None
         memory.blind, known = 0, memory.value
         if known is None:
-            return self._believe(measured, Revision(self._mv.nominal, math.inf))
-        gap, far = abs(measured - known), self._is_far(measured - known)
+            self._believe(measured)
+            return Revision(self._mv.nominal, math.inf)
         revision = Revision(known, memory.age) if memory.age else None
         if memory.vouched:
-            return self._believe(measured, revision)
+            self._believe(measured)
+            return revision
 
-        nonsense = far and (measured == 0 or not self._plausible[0] <= measured <= self._plausible[1])
-        unchanged = previous is not None and abs(measured - previous) <= self._tolerance
         if memory.commanded:
-            # A DCS may show a write late, or ramp to it.
-            closing = previous is not None and not far and abs(known - previous) > 1.25 * gap
-            if gap <= self._tolerance or closing:
-                return self._believe(known, None)
+            if self._follows(measured, previous, known):
+                self._believe(known)
+                return None
             # Without a link, the DCS or a person may have moved it.
-            if memory.unwatched and memory.mismatches + 1 >= STEADY_READINGS and not nonsense:
-                return self._believe(measured, revision)
-        elif in_remote and memory.mismatches and far and unchanged:
-            pass  # leaving control does not make a doubted readback true
-        elif not in_remote or not nonsense or (measured == 0 and not memory.mismatches):
+            steady = memory.mismatches + 1 >= STEADY_READINGS
+            if memory.unwatched and steady and not self._is_nonsense(measured, known):
+                self._believe(measured)
+                return revision
+        elif not in_remote or self._is_credible(measured, previous, known):
             # Taking up a readback that has not moved would take up its offset too, at every start.
-            unmoved = measured == previous and gap <= self._tolerance
-            return self._believe(known if unmoved else measured, revision)
+            unmoved = measured == previous and abs(measured - known) <= self._tolerance
+            self._believe(known if unmoved else measured)
+            return revision
         memory.mismatches += 1
         self._disbelieve(Event.DOUBTED, samples)
         return None
 
-    def _believe(self, value: float, revision: Revision | None) -> Revision | None:
+    def _follows(self, measured: float, previous: float | None, commanded: float) -> bool:
+        """It is there, or closing in: a DCS may show a write late, or ramp to it."""
+        gap = abs(measured - commanded)
+        if gap <= self._tolerance:
+            return True
+        closing = previous is not None and abs(commanded - previous) > 1.25 * gap
+        return closing and not self._is_far(measured - commanded)
+
+    def _is_credible(self, measured: float, previous: float | None, known: float) -> bool:
+        """For a loop that is in remote, and that we are not writing."""
+        doubted = self.memory.mismatches > 0
+        unchanged = previous is not None and abs(measured - previous) <= self._tolerance
+        if doubted and unchanged and self._is_far(measured - known):
+            return False  # leaving control does not make a doubted readback true
+        closed = measured == 0 and not doubted
+        return closed or not self._is_nonsense(measured, known)
+
+    def _is_nonsense(self, measured: float, known: float) -> bool:
+        lowest, highest = self._plausible
+        return self._is_far(measured - known) and (measured == 0 or not lowest <= measured <= highest)
+
+    def _believe(self, value: float) -> None:
         memory = self.memory
         memory.follow(Event.BELIEVED)
-        memory.value, memory.mismatches, memory.unwatched, memory.vouched = value, 0, False, False
-        return revision
+        memory.value, memory.mismatches = value, 0
+        memory.unwatched = memory.vouched = False
 
     def _disbelieve(self, event: Event, samples: int) -> None:
         self.memory.follow(event, samples)

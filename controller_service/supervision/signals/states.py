@@ -28,20 +28,20 @@ class Event(StrEnum):
     RESTART = "the estimate starts without it"
 
 
-UNREAD, GOOD, WAITING, BAD, SUSPECT, MASKED, SETTLING, LOST, UNMEASURED = State
-KNOWN = (GOOD, WAITING, BAD, SUSPECT, MASKED, SETTLING)  # read, or recently enough to ride on the estimate
-UNKNOWN = (UNREAD, LOST)
+# Read, or recently enough to ride on the estimate.
+KNOWN = (State.GOOD, State.WAITING, State.BAD, State.SUSPECT, State.MASKED, State.SETTLING)
+UNKNOWN = (State.UNREAD, State.LOST)
 
 # The states in which an event counts, and the state that it leads to. Elsewhere it changes nothing.
 TRANSITIONS: dict[Event, tuple[tuple[State, ...], State]] = {
-    Event.BELIEVED: (KNOWN + UNKNOWN, GOOD),
-    Event.NO_SAMPLE: (KNOWN, WAITING),
-    Event.UNUSABLE: (KNOWN, BAD),
-    Event.DOUBTED: (KNOWN, SUSPECT),
-    Event.MASK: (KNOWN, MASKED),
-    Event.UNSETTLED: (KNOWN, SETTLING),
-    Event.OVERDUE: (KNOWN, LOST),
-    Event.RESTART: (KNOWN + UNKNOWN, UNREAD),
+    Event.BELIEVED: (KNOWN + UNKNOWN, State.GOOD),
+    Event.NO_SAMPLE: (KNOWN, State.WAITING),
+    Event.UNUSABLE: (KNOWN, State.BAD),
+    Event.DOUBTED: (KNOWN, State.SUSPECT),
+    Event.MASK: (KNOWN, State.MASKED),
+    Event.UNSETTLED: (KNOWN, State.SETTLING),
+    Event.OVERDUE: (KNOWN, State.LOST),
+    Event.RESTART: (KNOWN + UNKNOWN, State.UNREAD),
 }
 
 
@@ -49,7 +49,7 @@ TRANSITIONS: dict[Event, tuple[tuple[State, ...], State]] = {
 class Track:
     """What every signal remembers."""
 
-    state: State = UNREAD
+    state: State = State.UNREAD
     age: int = 0  # samples since a reading was believed
 
     def __post_init__(self) -> None:
@@ -60,6 +60,13 @@ class Track:
         if self.state in sources:
             self.state = destination
         self.age = 0 if event is Event.BELIEVED else self.age + samples
+
+
+class Doubt(NamedTuple):
+    """A reading of an MV or a DV that is not believed, though the plant may yet show it to be true."""
+
+    reading: float
+    samples: int  # for which that has been so
 
 
 class Revision(NamedTuple):
