@@ -39,7 +39,7 @@ class Room:
         self._units = Transforms(self._variables.values())
         self._spans = np.array([each.scale for each in self._variables.values()])
         self._limits = {name: limits_of(status, name) for name in self._names}
-        gains, ramps = dynamics.gains[0][:, :nu], dynamics.integrating
+        gains, ramps = dynamics.steady_gains[:, :nu], dynamics.integrating
         self._in_use = [name for name in config.cv if status["settings"][name]["on"]]
         held = [
             i
