@@ -27,7 +27,9 @@ ROWS, GROUPS = 90, 30  # of an episode: the most that are kept, and into how man
 LEAD, EARLY = 30, 8
 EPISODES = 6  # the latest, which count
 # A factor on a gain, and by how many standard errors it must differ from one: in all the episodes, and without any one.
-WRONG, AGREES = (1.5, 5.0), (1.3, 3.0)
+WRONG, AGREES = (1.5, 4.0), (1.3, 2.0)
+# While an MV cancels a load, it moves and the CV does not. That looks like a low gain, which must be so much surer.
+LOW = 2.25
 FITS = 2.0  # standard errors by which a gain must lie inside WRONG, to be cleared
 
 
@@ -152,9 +154,9 @@ def _condition(cv: str, factors: dict[str, float]) -> Condition:
 def _side(moments: Array, least: float, sure: float) -> Array:
     """1 where a gain is surely above the model's by this factor, -1 where it is below, and else 0."""
     factors, errors = _factors(moments)
-    return np.asarray(
-        (1.0 * (factors > least) - (factors < 1 / least)) * (np.abs(factors - 1) > sure * errors)
-    )
+    above = (factors > least) & (factors - 1 > sure * errors)
+    below = (factors < 1 / least) & (1 - factors > LOW * sure * errors)
+    return np.asarray(above.astype(int) - below)
 
 
 def _factors(moments: Array) -> tuple[Array, Array]:
