@@ -70,7 +70,7 @@ def pm6_history(folder, wrong, plant, seed):
 
 
 def drawn(seed):
-    """Three parameters at random. The verdict's thresholds were chosen on WRONG, and not on these."""
+    """Three parameters at random, each 20 % high or low."""
     random = np.random.default_rng(seed)
     names = random.choice(sorted(TRUE.keys() - {"half_dose"}), 3, replace=False).tolist()
     return dict(zip(names, random.choice([0.8, 1.2], 3).tolist(), strict=True))
