@@ -86,7 +86,9 @@ class MismatchWatch:
         return vars(past) | {"rows": list(past.rows)}
 
     def restore(self, saved: dict[str, Any] | None) -> None:
-        self._past = Episodes(**saved or {})
+        # Evidence that was saved in another form is gathered afresh.
+        fits = saved and saved.keys() == vars(Episodes()).keys()
+        self._past = Episodes(**saved) if saved and fits else Episodes()
         self._past.rows = list(self._past.rows)  # the saved state must stay as it is
 
     @cached_property
