@@ -50,8 +50,10 @@ async def page(api):
     number, since = None, 0.0
     while True:
         status = (await api.get("status")).raise_for_status().json()
+        (await api.get("shift")).raise_for_status()
         if status["number"] != number:
             number = status["number"]
+            (await api.get("events", params={"start": since})).raise_for_status()
             (await api.get("plan", params={"name": TRENDED})).raise_for_status()
             answer = await api.get("history", params={"name": TRENDED, "start": since})
             if times := answer.raise_for_status().json()["at"]:

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from controller_service.config import Config
@@ -46,9 +46,11 @@ class _Finding(NamedTuple):
     size: float = 0.0  # in spans; it orders those in the same state
 
 
-def abnormal(config: Config, cycle: Cycle) -> list[Abnormal]:
+def abnormal(config: Config, cycle: Cycle, noises: Sequence[float] = ()) -> list[Abnormal]:
+    """`noises` are those that the CVs' readings have shown lately."""
     groups: defaultdict[str, list[_Finding]] = defaultdict(list)
-    for finding in sorted(_findings(config, cycle), key=lambda each: (STATES.index(each.state), -each.size)):
+    findings = _findings(config, cycle, dict(zip(config.cv, noises, strict=False)))
+    for finding in sorted(findings, key=lambda each: (STATES.index(each.state), -each.size)):
         groups[finding.variable or finding.sentence].append(finding)
     return [
         Abnormal(
@@ -71,10 +73,12 @@ def _state(condition: Condition) -> str:
     return _OF_CONDITION.get(condition.code, "Warning")
 
 
-def _findings(config: Config, cycle: Cycle) -> list[_Finding]:
+def _findings(config: Config, cycle: Cycle, noises: dict[str, float]) -> list[_Finding]:
     """The figures say at once what a condition says only when it has lasted, and they say by how much."""
     found = [
-        each for name, record in cycle.cvs.items() for each in _of_figures(name, config.cv[name], record)
+        each
+        for name, record in cycle.cvs.items()
+        for each in _of_figures(name, config.cv[name], record, noises.get(name, 0.0))
     ]
     said = {(each.variable, each.state) for each in found}
     for condition in cycle.conditions:
@@ -90,14 +94,15 @@ def _findings(config: Config, cycle: Cycle) -> list[_Finding]:
     return found
 
 
-def _of_figures(name: str, cv: Cv, record: CvRecord) -> Iterator[_Finding]:
+def _of_figures(name: str, cv: Cv, record: CvRecord, shown_noise: float) -> Iterator[_Finding]:
     decimals = max(0, math.ceil(-math.log10(cv.scale / 1000)))
 
     def quantity(value: float) -> str:
         return f"{round(value, decimals):.7g} {cv.unit}".strip()
 
-    # A CV that rides its limit reads beyond it half the time, by as much as the noise that its file declares.
-    noise, trusted = cv.noise or 0.0, record.status in ("good", "waiting", "out") and not record.masked
+    # A CV that rides its limit reads beyond it half the time, by as much as its noise.
+    noise = cv.noise or min(shown_noise, cv.noise_level)
+    trusted = record.status in ("good", "waiting", "out") and not record.masked
     figures = [
         ("reads", record.value if trusted else None, 4 * noise),
         ("is estimated at", record.estimate, 2 * noise),

@@ -13,6 +13,7 @@ from controller_service.reports.page import Page, Sheet, cell, length
 from controller_service.reports.performance import GAP, Performance, sentence
 from controller_service.reports.trends import Line, Panel, solid
 from controller_service.store import Change, Reader
+from controller_service.store.trends import trend
 
 MAX_ROWS = 500  # of sheds, and of actions
 FEW = 30  # readings; a standard deviation from fewer says little
@@ -145,9 +146,10 @@ class HistoryReport:
     def _trends(self, page: Page) -> None:
         titles = self._named("cv") | self._named("mv")
         most = min(trends.MAX_POINTS, 300_000 // len(titles))
-        history = self._reader.history(*self._asked, list(titles), most)
+        history = trend(self._reader, *self._asked, list(titles), most)
         steps = np.diff(history.wall)
-        gaps = 1 + np.flatnonzero(steps > GAP * np.median(steps)) if len(steps) else np.array([], dtype=int)
+        # Thinned, every other step spans an interval.
+        gaps = 1 + np.flatnonzero(steps > GAP * (np.quantile(steps, 0.75) if len(steps) else 0))
 
         def broken(values: Any, filler: Any) -> Any:
             """No line is drawn across a time without history."""
@@ -168,9 +170,7 @@ class HistoryReport:
             limits = trends.near_limits(lines[0].y, values["low"], values["high"])
             panels.append(Panel(title, lines + limits, out))
         page.heading("Trends")
-        page.text(
-            f"Grey: not in control. At most {most} evenly spaced cycles are drawn; the tables count them all."
-        )
+        page.text(f"Grey: not in control. Beyond {most} cycles, each interval is drawn by its extremes.")
         trends.draw(page, broken(local, local[gaps - 1]), "Local time", panels)
 
 

@@ -143,13 +143,17 @@ class Words:
             yield f"Its target has {way} by {self.amount(name, target - quiet.target)} in the last {ago}."
         else:
             yield f"Its target is where it was {ago} ago."
-        for cause in causes[:MOST_NAMED]:
-            event = self._event(cause)
-            if cause.effect is None:
-                yield f"{event}."
-            else:
-                way = "raises" if cause.effect > 0 else "lowers"
-                yield f"{event}, which {way} it by {self.amount(name, cause.effect)}."
+        rest = target - quiet.target
+        for cause in causes:
+            rest -= cause.effect or 0.0
+        for cause in [cause for cause in causes if cause.effect][:MOST_NAMED]:
+            way = "raises" if (cause.effect or 0.0) > 0 else "lowers"
+            yield f"{self._event(cause)}, which {way} it by {self.amount(name, cause.effect or 0.0)}."
+        if inseparable := [cause for cause in causes if not cause.effect]:
+            if quiet.moved and len(inseparable) < len(causes):
+                way = "rise" if rest > 0 else "fall"
+                yield f"The rest, a {way} of {self.amount(name, rest)}, goes with what else has happened."
+            yield from (f"{self._event(cause)}." for cause in inseparable[:MOST_NAMED])
 
     def value(self, name: str, value: float) -> str:
         return show(self._config, name, value)

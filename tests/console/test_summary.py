@@ -33,22 +33,25 @@ def steady():
     return controller, plant, run(controller, plant, 3)[-1]
 
 
-def test_a_healthy_plant_that_rides_a_limit_in_noise_is_normal():
+@pytest.mark.parametrize("declared", [{"noise": 0.02}, {"span": 2}])
+def test_a_healthy_plant_that_rides_a_limit_in_noise_is_normal(declared):
     tables = merged(COLUMN, {"version": 2, "mv": {"reflux": {"cost": -1}}})
     tables["cv"] = {
-        "top": {"limits": [-1, 0.5], "noise": 0.02},
+        "top": {"limits": [-1, 0.5], **declared},
         "bottom": {"setpoint": 0, "span": 2, "noise": 0.02},
     }
     controller, plant, rng = controlling(tables), TransferPlant(tables, 400), np.random.default_rng(0)
-    cycles = []
+    cycles, summaries = [], []
     for _ in range(400):
         readings = plant.read()
         cycles.append(
             controller.step(readings | {name: readings[name] + rng.normal(0, 0.02) for name in tables["cv"]})
         )
         plant.advance(cycles[-1].writes)
+        noises = controller.problem.demands.cv_noise.tolist()
+        summaries += abnormal(controller.config, cycles[-1], noises) if len(cycles) > 150 else []
     assert sum(cycle.cvs["top"].value > 0.5 for cycle in cycles[150:]) > 20
-    assert [found for cycle in cycles[150:] if (found := states(controller, cycle))] == []
+    assert summaries == []
 
 
 def test_the_first_reading_beyond_a_limit_is_abnormal_and_the_furthest_comes_first(steady):
