@@ -48,7 +48,7 @@ def test_a_healthy_plant_that_rides_a_limit_in_noise_is_normal(declared):
             controller.step(readings | {name: readings[name] + rng.normal(0, 0.02) for name in tables["cv"]})
         )
         plant.advance(cycles[-1].writes)
-        noises = controller.problem.demands.cv_noise.tolist()
+        noises = controller.problem.asked.demands.cv_noise.tolist()
         summaries += abnormal(controller.config, cycles[-1], noises) if len(cycles) > 150 else []
     assert sum(cycle.cvs["top"].value > 0.5 for cycle in cycles[150:]) > 20
     assert summaries == []

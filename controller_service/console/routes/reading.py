@@ -61,7 +61,7 @@ async def status(console: Console) -> Status:
     service = console.service
     latest = await latest_cycle(service)
     if console.shown[0] is not latest:  # many pages ask for each cycle
-        noises = latest.problem.demands.cv_noise.tolist() if latest.problem else []
+        noises = latest.problem.asked.demands.cv_noise.tolist() if latest.problem else []
         summary = {"abnormal": abnormal(service.config, latest.cycle, noises)}
         console.shown = latest, latest.cycle.to_dict(plan=False) | summary
     return Status(
