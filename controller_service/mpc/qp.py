@@ -27,6 +27,7 @@ class Program:
     H: Array
     A: Array
     weights: Array = field(default_factory=lambda: np.zeros(0))
+    margins: tuple[float, ...] = ()  # by which DAQP may widen the hard rows, in turn, if it fails without
     workspaces: dict[str, Any] = field(default_factory=dict)  # kept for warm starts
 
     @property
@@ -111,12 +112,10 @@ class Solvers:
 
     def solve(self, program: Program, f: Array, sides: Array) -> Solution:
         """`sides` are the low and the high bounds: on z, and then on the rows."""
-        low, high = np.ascontiguousarray(sides)
         for name in self.order:
             self.used = name
-            # A warm start can lead a solver astray, so a failure is tried once more from cold.
-            attempts = 2 if name in program.workspaces else 1
-            for _ in range(attempts):
+            for margin in _attempts(program, name):
+                low, high = _widened(program, sides, margin)
                 try:
                     solution = ADAPTERS[name](program, f, low, high, self.time_limit)
                     _check(program, solution.z, low, high)
@@ -126,6 +125,21 @@ class Solvers:
                     failure = f"{name}: {error}"
             self.failures.append(failure)
         raise SolverError("; ".join(self.failures[-len(self.order) :]))
+
+
+def _attempts(program: Program, solver: str) -> list[float]:
+    """The margin of each."""
+    # A warm start can lead a solver astray, so a failure is tried once more from cold.
+    attempts = [0.0, 0.0] if solver in program.workspaces else [0.0]
+    return [*attempts, *program.margins] if solver == "daqp" else attempts
+
+
+def _widened(program: Program, sides: Array, margin: float) -> Array:
+    if margin:
+        sides, rows = sides.copy(), slice(len(program.H), len(program.H) + program.hard)
+        sides[0, rows] -= margin
+        sides[1, rows] += margin
+    return np.ascontiguousarray(sides)
 
 
 def _check(program: Program, z: Array, low: Array, high: Array) -> None:

@@ -13,6 +13,9 @@ from controller_service.mpc.qp import Program, Solvers
 DEMAND = 1e6
 PROFIT = 1e4
 MARGIN = 1e-7  # left around what a stage achieved, for rounding
+# A rank that cannot be met leaves the next stage no room at all in some directions, which an active-set method
+# can take for less than none. So a stage that fails is tried again with these margins on the earlier ones.
+WIDER = (1e-5, 1e-4)
 
 
 class Stage(NamedTuple):
@@ -64,12 +67,14 @@ class Ranking:
                 continue
             rows = np.r_[earlier, own]
             if stage.weights is None:
-                lowest, nearest = Program(identity, self._A[earlier]), Program(identity, self._A[rows])
+                lowest = Program(identity, self._A[earlier], margins=WIDER)
+                nearest = Program(identity, self._A[rows], margins=WIDER)
                 self._stages.append(_Cost(lowest, earlier, stage.optional, int(own[0]), nearest))
             else:
                 weights = stage.weights[movable[stage.rows]] * norms[own] ** 2
                 weights = DEMAND * np.maximum(weights / weights.max(), 1e-6)
-                self._stages.append(_Demand(Program(identity, self._A[rows], weights), rows, stage.optional))
+                program = Program(identity, self._A[rows], weights, margins=WIDER)
+                self._stages.append(_Demand(program, rows, stage.optional))
             earlier = rows
 
     def solve(
