@@ -20,25 +20,28 @@ with warnings.catch_warnings():
 
 def _closed_loop(model, setpoints, solve):
     """Returns the MVs and the seconds of each solve."""
-    at, v = model.layout, model.nominal.copy()
+    layout, point = model.layout, model.nominal.copy()
     moves, seconds = [], []
     for setpoint in setpoints:
         start = time.perf_counter()
-        v[at.u] = solve(v[at.x], v[at.u], setpoint)
+        point[layout.u] = solve(point[layout.x], point[layout.u], setpoint)
         seconds.append(time.perf_counter() - start)
-        moves.append(v[at.u].copy())
-        v[at.x] = model.step(v)
+        moves.append(point[layout.u].copy())
+        point[layout.x] = model.step(point)
     return np.array(moves), np.array(seconds)
 
 
 def with_do_mpc(config, setpoints):
     """The moves are its inputs and the MVs are states, so that both kinds of limit are plain bounds."""
     plant, mvs = build_model(config), list(config.mv.values())
-    at, spans = plant.layout, np.array([mv.scale for mv in mvs])
+    layout, spans = plant.layout, np.array([mv.scale for mv in mvs])
     model = do_mpc.model.Model("discrete")
-    x, u = model.set_variable("_x", "x", (at.nx, 1)), model.set_variable("_x", "u", (at.nu, 1))
-    move, r = model.set_variable("_u", "move", (at.nu, 1)), model.set_variable("_tvp", "r", (at.ny, 1))
-    rest = plant.nominal[at.u.stop :]
+    x, u = model.set_variable("_x", "x", (layout.nx, 1)), model.set_variable("_x", "u", (layout.nu, 1))
+    move, r = (
+        model.set_variable("_u", "move", (layout.nu, 1)),
+        model.set_variable("_tvp", "r", (layout.ny, 1)),
+    )
+    rest = plant.nominal[layout.u.stop :]
     f, g = (plant.f, plant.g) if hasattr(plant, "f") else (_times(plant.F), _times(plant.G))
     model.set_rhs("x", f(ca.vertcat(x, u + move * spans, rest)))
     model.set_rhs("u", u + move * spans)
@@ -60,7 +63,7 @@ def with_do_mpc(config, setpoints):
     future = mpc.get_tvp_template()
     mpc.set_tvp_fun(lambda _: future)
     mpc.setup()
-    mpc.x0 = plant.nominal[: at.u.stop]
+    mpc.x0 = plant.nominal[: layout.u.stop]
     mpc.set_initial_guess()
 
     inner, solve_alone = [], mpc.solve
@@ -79,16 +82,18 @@ def with_do_mpc(config, setpoints):
 
 
 def _times(matrix):
-    return lambda v: ca.sparsify(ca.DM(matrix)) @ v
+    return lambda point: ca.sparsify(ca.DM(matrix)) @ point
 
 
 def with_cvxpy(config, setpoints):
     """The column in the sparse form of cvxpy's own control example, with parameters and warm starts."""
     plant, n = build_model(config), round(config.samples(config.tuning.horizon))
-    at = plant.layout
-    A, B, C = (sparse.csr_array(part) for part in (plant.F[:, at.x], plant.F[:, at.u], plant.G[:, at.x]))
-    x, u = cp.Variable((at.nx, n + 1)), cp.Variable((at.nu, n))
-    state, before, r = cp.Parameter(at.nx), cp.Parameter((at.nu, 1)), cp.Parameter((at.ny, 1))
+    layout = plant.layout
+    A, B, C = (
+        sparse.csr_array(part) for part in (plant.F[:, layout.x], plant.F[:, layout.u], plant.G[:, layout.x])
+    )
+    x, u = cp.Variable((layout.nx, n + 1)), cp.Variable((layout.nu, n))
+    state, before, r = cp.Parameter(layout.nx), cp.Parameter((layout.nu, 1)), cp.Parameter((layout.ny, 1))
     moves = cp.diff(cp.hstack([before, u]), axis=1)
     low, high = next(iter(config.mv.values())).limits
     problem = cp.Problem(

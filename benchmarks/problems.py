@@ -54,7 +54,27 @@ def large(stretch: int = 1) -> Config:
     return config(tables, {"tuning": {"blocks": blocks}})
 
 
-def large_setpoints(samples: int) -> np.ndarray:
-    return np.repeat(np.random.default_rng(1).uniform(-0.6, 0.6, (math.ceil(samples / 20), 30)), 20, axis=0)[
-        :samples
-    ]
+def sparse(mvs: int) -> Config:
+    """Twice as many CVs as MVs, each moved by four neighbours. A fifth have setpoints, and costs drive the rest
+    to their limits. The tuning is the default."""
+    rng = np.random.default_rng(0)
+    responses = {
+        f"y{i}": {
+            f"u{(i + k) % mvs}": element(
+                rng.normal() * 0.3 + (k == 0), rng.uniform(5, 40), rng.uniform(0, 10)
+            )
+            for k in range(4)
+        }
+        for i in range(2 * mvs)
+    }
+    tables = transfer(responses)
+    tables["mv"] = {
+        name: {"limits": [-1, 1], "max_move": MAX_MOVE, "cost": rng.normal()} for name in tables["mv"]
+    }
+    tables["cv"] |= {f"y{i}": {"limits": [-0.5, 0.5], "span": 2} for i in range(2 * mvs // 5, 2 * mvs)}
+    return config(tables)
+
+
+def large_setpoints(samples: int, cvs: int = 30) -> np.ndarray:
+    steps = np.random.default_rng(1).uniform(-0.6, 0.6, (math.ceil(samples / 20), cvs))
+    return np.repeat(steps, 20, axis=0)[:samples]

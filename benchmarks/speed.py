@@ -13,10 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks import problems
+from benchmarks import floor, problems
 from controller_service import Controller
 from controller_service.models import build_model
 from controller_service.mpc import qp
+
+FLOOR = "a bare Kalman filter and DAQP"
 
 
 class Run(NamedTuple):
@@ -30,7 +32,7 @@ class Run(NamedTuple):
 def ours(config, setpoints, time_solvers=False):
     controller, model = Controller(config), build_model(config)
     controller.request("control")
-    at, v, names = model.layout, model.nominal.copy(), [*config.mv, *config.dv, *config.cv]
+    layout, point, names = model.layout, model.nominal.copy(), [*config.mv, *config.dv, *config.cv]
     moves, seconds, bare, limited, daqp = [], [], [], 0, qp.ADAPTERS["daqp"]
 
     def timed(*arguments):
@@ -43,7 +45,13 @@ def ours(config, setpoints, time_solvers=False):
     for k, setpoint in enumerate(setpoints):
         if k == 0 or (setpoint != setpoints[k - 1]).any():
             controller.schedule(dict(zip(config.setpoint_cvs, setpoint, strict=True)))
-        readings = dict(zip(names, [*v[at.nx : at.d.stop].tolist(), *model.output(v).tolist()], strict=True))
+        readings = dict(
+            zip(
+                names,
+                [*point[layout.nx : layout.d.stop].tolist(), *model.output(point).tolist()],
+                strict=True,
+            )
+        )
         bare.append(0.0)
         start = time.perf_counter()
         cycle = controller.step(readings)
@@ -52,10 +60,10 @@ def ours(config, setpoints, time_solvers=False):
             condition.code.startswith("solver") for condition in cycle.conditions
         ):
             sys.exit(f"Cycle {k} went wrong: {[condition.message for condition in cycle.conditions]}")
-        v[at.u] = list(cycle.writes.values())
-        moves.append(v[at.u].copy())
+        point[layout.u] = list(cycle.writes.values())
+        moves.append(point[layout.u].copy())
         limited += len(cycle.constraints) / len(setpoints)
-        v[at.x] = model.step(v)
+        point[layout.x] = model.step(point)
     qp.ADAPTERS["daqp"] = daqp
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
     return Run(np.array(moves), np.array(seconds), np.array(bare), limited, peak)
@@ -76,7 +84,7 @@ def beside(name, peer, own, config, tolerance):
 
 
 def contest(title, config, setpoints, tolerance, peers):
-    """In turns, five times over, because a shared machine's speed wanders."""
+    """In turns, five times over, because a shared machine's speed wanders. Returns each one's median."""
     rounds = [
         [ours(config, setpoints)[:2], *(peer(config, setpoints) for peer in peers.values())] for _ in range(5)
     ]
@@ -88,16 +96,30 @@ def contest(title, config, setpoints, tolerance, peers):
     line("plantmpc", own[1])
     for name, other in zip(peers, others, strict=True):
         beside(name, other, own, config, tolerance)
+    return dict(zip(["plantmpc", *peers], (np.median(seconds) for _, seconds in [own, *others]), strict=True))
 
 
 def small():
     from benchmarks.peers import with_cvxpy, with_do_mpc
 
-    setpoints, both = problems.column_setpoints(200), {"do-mpc": with_do_mpc, "cvxpy, OSQP": with_cvxpy}
-    contest("Wood-Berry, horizon 30", problems.column(), setpoints, 1e-3, both)
+    setpoints = problems.column_setpoints(200)
+    peers = {"do-mpc": with_do_mpc, "cvxpy, OSQP": with_cvxpy, FLOOR: floor.bare}
+    medians = contest("Wood-Berry, horizon 30", problems.column(), setpoints, 1e-3, peers)
+    print(f"  plantmpc takes {medians['plantmpc'] / medians[FLOOR]:.1f} x as long as that floor")
     line("plantmpc, default infinite horizon", ours(problems.column(finite=False), setpoints).seconds[1:])
     setpoints = problems.reactor_setpoints(240)
     contest("Reactor, NPLPT, horizon 10", problems.reactor(), setpoints, 1e-3, {"do-mpc": with_do_mpc})
+
+
+def apart(function, arguments):
+    """A process for each argument, so that the memory is its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
+        return list(pool.map(function, arguments))
+
+
+def summary(run):
+    median, slow = np.percentile(run.seconds[1:], [50, 99])
+    return f"{run.megabytes:.0f} MB; 99th {slow / median:.1f} x the median; {run.limited:.0f} limits in play"
 
 
 def _large(stretch):
@@ -106,14 +128,8 @@ def _large(stretch):
 
 def large():
     print("50 MVs x 100 CVs, horizon 120 and infinite")
-    # A process each, so that the memory is its own.
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
-        run, long = pool.map(_large, [1, 10])
-    line(
-        "plantmpc",
-        run.seconds[1:],
-        more=f"{run.megabytes:.0f} MB; {run.limited:.0f} limits bind or are given up",
-    )
+    run, long = apart(_large, [1, 10])
+    line("plantmpc", run.seconds[1:], more=summary(run))
     line("its solver calls alone", run.bare[1:], run.seconds[1:])
     line("ten times the horizon", long.seconds[1:], run.seconds[1:], f"{long.megabytes:.0f} MB")
 
@@ -138,11 +154,23 @@ def large():
     )
 
 
+def _sparse(mvs):
+    config = problems.sparse(mvs)
+    return ours(config, problems.large_setpoints(60, len(config.setpoint_cvs)))
+
+
+def sparse():
+    print("Sparse, with costs and the default tuning")
+    few, many = apart(_sparse, [15, 150])
+    line("15 MVs x 30 CVs", few.seconds[1:], more=summary(few))
+    line("150 MVs x 300 CVs", many.seconds[1:], few.seconds[1:], summary(many))
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=["small", "large"])
+    parser.add_argument("--only", choices=["small", "large", "sparse"])
     only = parser.parse_args().only
     print(f"  {'':38}{'median':>13}{'99th':>13}  over ours")
-    for part in (small, large):
+    for part in (small, large, sparse):
         if only in (None, part.__name__):
             part()
