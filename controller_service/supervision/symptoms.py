@@ -44,6 +44,7 @@ class CvWatch:
         self._name, self._unit, self._patience = name, cv.unit, patience
         self._sampled = bool(cv.interval)
         self._noise, self._least_noise = cv.noise, cv.scale / 800
+        self._margin = max(cv.band / 2, 2 * cv.noise_level)  # one that rides its limit stays within this
         self._far = max(2 * cv.band, 4 * cv.noise_level)
         self._swing = max(2 * cv.band, 8 * cv.noise_level)
         self.memory = Course()
@@ -61,9 +62,7 @@ class CvWatch:
             return []
         if course.beyond:
             side = "low" if course.smooth - settings["low"] < settings["high"] - course.smooth else "high"
-            found.append(
-                Condition("beyond_limit", self._name, f"{side} {settings[side]:g} {self._unit}".strip())
-            )
+            found.append(Condition("beyond_limit", self._name, self._limit(side, settings)))
 
         setpoint = settings["setpoint"]
         new_setpoint = setpoint is not None and abs(setpoint - (course.setpoint or 0.0)) > self._far
@@ -75,6 +74,21 @@ class CvWatch:
         if self._oscillates(value, samples):
             found.append(Condition("oscillating", self._name))
         return found
+
+    def watch_estimate(self, estimate: float, settings: dict[str, Any]) -> list[Condition]:
+        """While nothing can be read. A level that was left unbalanced goes on ramping."""
+        if estimate < settings["low"] - self._margin:
+            side = "low"
+        elif estimate > settings["high"] + self._margin:
+            side = "high"
+        else:
+            return []
+        return [
+            Condition("beyond_limit", self._name, f"{self._limit(side, settings)}, by its estimate alone")
+        ]
+
+    def _limit(self, side: str, settings: dict[str, Any]) -> str:
+        return f"{side} {settings[side]:g} {self._unit}".strip()
 
     def _smooth(self, value: float) -> None:
         course = self.memory
@@ -155,13 +169,23 @@ class Symptoms:
                 watch.memory = Course()
         found += self._answers.watch(inputs, evidence, proposal.outlook if controlling else None)
         found += self._gains.watch(inputs, evidence, controlling)
-        if not (found and inputs.linked):
+        if not inputs.linked:
+            return self._without_link(evidence, posterior)
+        if not found:
             return ()
         # The optimiser may have said so already, and why.
         given_up = {each.variable for each in proposal.conditions if each.code == "setpoint_given_up"}
         return tuple(
             each for each in found if not (each.code == "off_setpoint" and each.variable in given_up)
         )
+
+    def _without_link(self, evidence: Evidence, posterior: Posterior) -> tuple[Condition, ...]:
+        found: list[Condition] = []
+        for name, estimate in posterior.cvs.items():
+            settings = self._settings.values[name]
+            if settings["on"] and evidence.cvs[name].state is not State.UNREAD:
+                found += self._cvs[name].watch_estimate(estimate, settings)
+        return tuple(found)
 
     def save(self) -> dict[str, Any]:
         return {

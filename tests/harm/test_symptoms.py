@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
+from controller_service.supervision.conditions import Condition
+from tests import safety
 from tests.harm.rig import DRYER, FURNACE, Rig
 from tests.plants import codes, controlling, python_model
 
@@ -28,6 +30,29 @@ def test_a_cv_beyond_its_limit_is_named_while_it_is_there_and_not_for_riding_it(
         rig.run(1)
     beyond = rig.run(80).raised("beyond_limit", "oxygen")
     assert beyond[220:280].all() and not beyond[-30:].any() and onsets(beyond) == 1
+
+
+@pytest.mark.parametrize("setpoint", [-1.5, 1.5])
+def test_a_level_that_ramps_past_its_limit_while_the_link_is_lost_is_named(setpoint):
+    rig = safety.Rig()
+    rig.command("request", "control")
+    rig.command("schedule", {"level": setpoint})
+    for _ in range(15):
+        rig.step()
+    rig.faults.add("link_lost")
+    named = []
+    for _ in range(170):
+        rig.step()
+        if "beyond_limit" in codes(rig.cycle):
+            named.append(abs(rig.process.level))
+    assert 2 < named[0] < 2.3 and named[-1] == abs(rig.process.level)
+    assert "by its estimate alone" in rig.cycle.conditions[-1].message
+
+
+def test_a_cv_that_rides_its_limit_is_not_named_for_a_lost_link():
+    controller = Rig(FURNACE).run(200).controller
+    for _ in range(100):
+        assert codes(controller.step({}, faults=[Condition("link_lost")])) == {"link_lost"}
 
 
 def test_a_cv_that_stays_far_from_its_setpoint_is_named_whatever_the_target_says():
