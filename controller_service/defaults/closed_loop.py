@@ -44,53 +44,38 @@ class ClosedLoop:
         self, config: Config, dynamics: Dynamics, planning: PlanDefaults, system: AugmentedModel
     ) -> None:
         """`system` is built on the model's tangent."""
-        self._dynamics, self._system, tangent = dynamics, system, dynamics.tangent
-        layout, cvs, spans = tangent.layout, config.cv.values(), dynamics.scales.y[:, None]
+        self._dynamics, self._system = dynamics, system
+        tangent, cvs = dynamics.tangent, config.cv.values()
+        layout, spans = tangent.layout, dynamics.scales.y[:, None]
         self.tracked = np.array([cv.setpoint is not None for cv in cvs])
         self._inputs = tangent.nominal[layout.nx :]
-        self._start = np.r_[
-            tangent.nominal[layout.x], np.zeros(system.size - layout.nx), tangent.nominal[layout.u]
-        ]
         self._planner = Planner(_without_economics(config), tangent, dynamics, planning._replace(buffers={}))
         self._demands = self._unlimited(config)
 
-        # The state w stacks the filter's and the last MVs, each over its size.
-        lines = np.full(layout.nx - tangent.nx_undelayed, dynamics.scales.u.min())
-        sensors = np.full(system.size - system.b.stop, spans.min())
-        sizes = np.r_[dynamics.scales.x, lines, 100 * system.disturbances.drift, sensors, dynamics.scales.u]
-        base = self._cycle(self._start)
-        slopes = (
-            np.array([self._cycle(self._start + PROBE * step) - base for step in np.diag(sizes)]).T / PROBE
-        )
-        self._A, self._C = slopes[: -layout.ny] / sizes[:, None], slopes[-layout.ny :] / spans
-        self._sizes = sizes = sizes[system.uncertain]
-        s = self._start[: system.size]
-        self._F = system.step(s, self._inputs, self._inputs)[1] * sizes / sizes[:, None]
-        self._H = system.measure(s, self._inputs)[1] * sizes / spans
+        # The loop without corrections: w+ = A w and y = C w, where w stacks the filter's state and the last MVs.
+        s = np.r_[tangent.nominal[layout.x], np.zeros(system.size - layout.nx)]
+        sizes = self._state_sizes()
+        self._A, self._C = self._probe(np.r_[s, tangent.nominal[layout.u]], sizes)
+
+        # The filter: the F, H and r of equations 6 and 7 in docs/methods.md.
+        self._sizes = sizes[system.uncertain]
+        _, F = system.step(s, self._inputs, self._inputs)
+        _, H = system.measure(s, self._inputs)
+        self._F, self._H = F * self._sizes / self._sizes[:, None], H * self._sizes / spans
         # A reading that comes once in n samples tells as much as one with n times the variance.
         rarity = [max(1, config.samples(cv.interval or 0)) if cv.measured else 1e12 for cv in cvs]
         self._r = np.array([(cv.noise_level / cv.scale) ** 2 for cv in cvs]) * rarity
 
+        # Y, U and O at each frequency.
         resonances = np.angle(dynamics.poles[dynamics.poles.imag > 0])
-        self._omega = np.sort(
-            np.r_[np.geomspace(0.02 / self._planner.tuning.samples, np.pi, 160), resonances]
-        )
+        sweep = np.geomspace(0.02 / self._planner.tuning.samples, np.pi, 160)
+        self._omega = np.sort(np.r_[sweep, resonances])
         z = np.exp(1j * self._omega)[:, None, None]
         last_mvs = np.eye(len(self._A))[-layout.nu :]
         both = _frequency_response(self._A, self._A[:, system.uncertain], np.vstack((self._C, last_mvs)), z)
         self._Y, self._U = both[:, : layout.ny], z * both[:, layout.ny :]
         self._O = _frequency_response(self._F, self._F, self._H, z)
-
-        F, G, delays = (
-            dense(tangent.F),
-            dense(tangent.G),
-            np.array([[config.samples(cv.delay)] for cv in cvs]),
-        )
-        plant = _frequency_response(F[:, layout.x], F[:, layout.u], G[:, layout.x], z) + G[:, layout.u] / z
-        plant *= z**-delays * dynamics.scales.u / spans
-        dead_times = dynamics.dead_times + delays + 0.5
-        self._errors = [plant * (k * z ** (-(k - 1) * dead_times) - 1) for k in MODEL_ERRORS]
-        self._errors.append(plant * (1 / z - 1))  # a valve's lag, which models often leave out
+        self._errors = _model_errors(config, dynamics, z)
 
     def gain(self, system: AugmentedModel) -> Array:
         """K, for the same filter with other noises."""
@@ -116,7 +101,8 @@ class ClosedLoop:
     def load_responses(self, K: Array, samples: int) -> Array:
         """The CVs after an unmeasured step of one span in each MV, indexed [sample, CV, MV]."""
         upsets = self._dynamics.step_responses(samples)[:, :, : len(self._dynamics.scales.u)]
-        estimate, w = (np.zeros((len(part), upsets.shape[2])) for part in (self._F, self._A))
+        mvs = upsets.shape[2]
+        estimate, w = np.zeros((len(self._F), mvs)), np.zeros((len(self._A), mvs))
         y = np.empty(upsets.shape)
         for k, upset in enumerate(upsets):
             innovation = upset - self._H @ estimate
@@ -125,6 +111,19 @@ class ClosedLoop:
             estimate, w = self._F @ (estimate + K @ innovation), self._A @ w
         return y
 
+    def _state_sizes(self) -> Array:
+        """The typical size of each part of w."""
+        system, scales, tangent = self._system, self._dynamics.scales, self._dynamics.tangent
+        delay_lines = np.full(tangent.layout.nx - tangent.nx_undelayed, scales.u.min())
+        sensors = np.full(system.size - system.b.stop, scales.y.min())
+        return np.asarray(np.r_[scales.x, delay_lines, 100 * system.disturbances.drift, sensors, scales.u])
+
+    def _probe(self, w: Array, sizes: Array) -> tuple[Array, Array]:
+        """A and C, by nudging each state and running the planner itself."""
+        base, spans = self._cycle(w), self._dynamics.scales.y
+        slopes = np.array([self._cycle(w + PROBE * step) - base for step in np.diag(sizes)]).T / PROBE
+        return slopes[: len(w)] / sizes[:, None], slopes[len(w) :] / spans[:, None]
+
     def _cycle(self, w: Array) -> Array:
         """From a corrected state: the next predicted one, and what the sensors should read of this one."""
         system, nu = self._system, len(self._demands.u)
@@ -132,30 +131,44 @@ class ClosedLoop:
         point = system.point(s, before)
         estimate = checked(point, system.model.output(point), *system.offsets(s))
         u = self._planner.plan(estimate, self._demands._replace(u=w[-nu:])).u[0]
-        return np.concatenate(
-            (system.step(s, before, np.r_[u, before[nu:]])[0], u, system.measure(s, before)[0])
-        )
+        next_s, _ = system.step(s, before, np.r_[u, before[nu:]])
+        sensed, _ = system.measure(s, before)
+        return np.concatenate((next_s, u, sensed))
 
     def _unlimited(self, config: Config) -> Demands:
         tuning, tangent = self._planner.tuning, self._dynamics.tangent
-        mvs, cvs = np.ones(len(config.mv)), np.ones(len(config.cv))
+        nu, ny = len(config.mv), len(config.cv)
         return Demands(
             u=tangent.nominal[tangent.layout.u],
-            mv_low=-np.inf * mvs,
-            mv_high=np.inf * mvs,
-            down=np.inf * mvs,
-            up=np.inf * mvs,
-            readback_gap=0 * mvs,
+            mv_low=np.full(nu, -np.inf),
+            mv_high=np.full(nu, np.inf),
+            down=np.full(nu, np.inf),
+            up=np.full(nu, np.inf),
+            readback_gap=np.zeros(nu),
             move_weights=tuning.move_weights,
             unpriced=None,
-            cv_low=-np.inf * cvs,
-            cv_high=np.inf * cvs,
+            cv_low=np.full(ny, -np.inf),
+            cv_high=np.full(ny, np.inf),
             cv_weights=tuning.cv_weights,
             cv_on=self.tracked,
-            cv_noise=0 * cvs,
+            cv_noise=np.zeros(ny),
             setpoints=np.where(self.tracked, tangent.output(tangent.nominal), np.nan)[None],
             dv_changes=None,
         )
+
+
+def _model_errors(config: Config, dynamics: Dynamics, z: Array) -> list[Array]:
+    """Plants that differ from the model, less the model: [frequency, CV, MV] for each."""
+    layout, scales = dynamics.tangent.layout, dynamics.scales
+    F, G = dense(dynamics.tangent.F), dense(dynamics.tangent.G)
+    A, B, C, D = F[:, layout.x], F[:, layout.u], G[:, layout.x], G[:, layout.u]
+    sensor_delays = np.array([[config.samples(cv.delay)] for cv in config.cv.values()])
+    model = _frequency_response(A, B, C, z) + D / z
+    model *= z**-sensor_delays * scales.u / scales.y[:, None]
+    dead_times = dynamics.dead_times + sensor_delays + 0.5
+    errors = [model * (k * z ** (-(k - 1) * dead_times) - 1) for k in MODEL_ERRORS]
+    valve_lag = model * (1 / z - 1)  # which models often leave out
+    return [*errors, valve_lag]
 
 
 def _without_economics(config: Config) -> Config:
