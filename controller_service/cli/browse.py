@@ -73,7 +73,7 @@ async def _find(
 async def _open(settings: "Connection", any_security: bool) -> "Session":
     """With the first server of a redundant set that answers."""
     from controller_service.opcua import LinkError, SecurityError
-    from controller_service.opcua.security import MODES, Credentials
+    from controller_service.opcua.security.endpoints import MODES, Credentials
     from controller_service.opcua.session import Session
 
     if any_security:

@@ -10,7 +10,7 @@ from controller_service.cli._server import Folder, Server, connection
 from controller_service.errors import InputError, RunError
 
 if TYPE_CHECKING:
-    from controller_service.opcua.certificates import Certificates
+    from controller_service.opcua.security.certificates import Certificates
 
 command = typer.Typer(help="Make the controller's certificate, and trust a server's.", no_args_is_help=True)
 File = Annotated[Path | None, typer.Argument(help="The controller file, which names the folder.")]
@@ -26,7 +26,7 @@ def make(
     ] = False,
 ) -> None:
     """Make the controller's certificate and private key."""
-    from controller_service.opcua.certificates import describe
+    from controller_service.opcua.security.certificates import describe
 
     name, folder = _folder(file, certificates)
     print(describe(folder.make(name, days, replace)))
@@ -37,7 +37,7 @@ def make(
 @command.command()
 def show(file: File = None, certificates: Folder = None) -> None:
     """Show the controller's certificate, and those that it trusts."""
-    from controller_service.opcua.certificates import describe
+    from controller_service.opcua.security.certificates import describe
 
     _, folder = _folder(file, certificates)
     print(f"Ours: {folder.certificate_file}\n{describe(folder.ours().certificate)}")
@@ -58,8 +58,8 @@ def trust(
     import asyncio
 
     from controller_service.opcua import LinkError
-    from controller_service.opcua import certificates as pki
-    from controller_service.opcua.security import shown_certificate
+    from controller_service.opcua.security import certificates as pki
+    from controller_service.opcua.security.endpoints import shown_certificate
     from controller_service.opcua.session import Session
 
     settings = connection(server, certificates=certificates, url=url)
@@ -87,7 +87,7 @@ def trust(
 def _folder(file: Path | None, given: Path | None) -> "tuple[str, Certificates]":
     """The controller's name, and its certificates."""
     from controller_service.config import load_config
-    from controller_service.opcua.certificates import Certificates
+    from controller_service.opcua.security.certificates import Certificates
 
     if file is None:
         return "controller", Certificates(given or Path("certificates"))

@@ -2,6 +2,6 @@
 
 from controller_service.opcua.errors import LinkError, SecurityError, TagError, WriteUnknown
 from controller_service.opcua.link import Link, Written
-from controller_service.opcua.wiring import HEARTBEAT, Tag
+from controller_service.opcua.tags.wiring import HEARTBEAT, Tag
 
 __all__ = ["HEARTBEAT", "Link", "LinkError", "SecurityError", "Tag", "TagError", "WriteUnknown", "Written"]

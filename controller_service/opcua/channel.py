@@ -13,7 +13,7 @@ from asyncua.ua.uaerrors._base import UaError, UaStatusCodeError
 
 from controller_service.config.opcua import Connection
 from controller_service.opcua.errors import SecurityError
-from controller_service.opcua.security import Credentials
+from controller_service.opcua.security.endpoints import Credentials
 
 SESSION_TIMEOUT = 30.0  # a session that nobody closes holds one of a PLC's few slots for this long
 FAREWELL = 1.0  # the wait for a server to confirm the end of a session

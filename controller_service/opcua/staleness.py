@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from controller_service.config import Config
 from controller_service.opcua.tags import Reading
-from controller_service.opcua.wiring import HEARTBEAT
+from controller_service.opcua.tags.wiring import HEARTBEAT
 
 STILL = 3  # cycles; fewer than it takes to blame a loop for not following
 LIVELY = 5  # cycles in a row with a change, after which stillness is a surprise

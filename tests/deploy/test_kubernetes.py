@@ -6,7 +6,7 @@ import pytest
 import yaml
 
 from controller_service.config import load_config
-from controller_service.opcua.certificates import Certificates
+from controller_service.opcua.security.certificates import Certificates
 from tests.deploy.files import DEPLOY, load, stages, tool
 
 FOLDER = DEPLOY / "kubernetes"

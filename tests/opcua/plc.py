@@ -12,7 +12,7 @@ from pathlib import Path
 
 from cryptography.hazmat.primitives.serialization import Encoding
 
-from controller_service.opcua.certificates import load
+from controller_service.opcua.security.certificates import load
 from tests.tools import require
 
 SOURCE = Path(__file__).parent / "node"

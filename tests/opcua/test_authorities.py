@@ -8,9 +8,10 @@ from asyncua.common.connection import SecureConnection
 from cryptography.hazmat.primitives.serialization import Encoding
 
 from controller_service.errors import RunError
-from controller_service.opcua import SecurityError, lockout, troubles
-from controller_service.opcua.certificates import Certificates, thumbprint
-from controller_service.opcua.trust import check_server
+from controller_service.opcua import SecurityError, troubles
+from controller_service.opcua.security import lockout
+from controller_service.opcua.security.certificates import Certificates, thumbprint
+from controller_service.opcua.security.trust import check_server
 from tests.opcua.bench import cycle, edited, make_link
 from tests.opcua.site import AREA, PLC, ROOT, issue, revocations, server_of
 from tests.opcua.test_commands import ids, run

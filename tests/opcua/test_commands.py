@@ -5,7 +5,7 @@ from typer.testing import CliRunner
 
 from controller_service.cli import app
 from controller_service.errors import InputError
-from controller_service.opcua.certificates import Certificates, thumbprint
+from controller_service.opcua.security.certificates import Certificates, thumbprint
 from tests.opcua.bench import TAGS, edited
 
 

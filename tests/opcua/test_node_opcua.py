@@ -10,8 +10,8 @@ from controller_service.config import load_config
 from controller_service.config.opcua import PASSWORD_VARIABLE
 from controller_service.errors import InputError, RunError
 from controller_service.opcua import Link, LinkError, SecurityError
-from controller_service.opcua.certificates import Certificates, thumbprint
-from controller_service.opcua.security import POLICIES
+from controller_service.opcua.security.certificates import Certificates, thumbprint
+from controller_service.opcua.security.endpoints import POLICIES
 from tests.opcua.plc import PASSWORD, Plc
 from tests.opcua.test_commands import ids, run
 

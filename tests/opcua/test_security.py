@@ -13,8 +13,8 @@ from cryptography.hazmat.primitives.serialization import Encoding
 from controller_service.config.opcua import PASSWORD_VARIABLE
 from controller_service.errors import InputError
 from controller_service.opcua import SecurityError
-from controller_service.opcua.certificates import Certificates, chain_of, der
-from controller_service.opcua.trust import check_server
+from controller_service.opcua.security.certificates import Certificates, chain_of, der
+from controller_service.opcua.security.trust import check_server
 from tests.opcua.bench import make_link
 
 KEY, OTHER_KEY = (rsa.generate_private_key(65537, 2048) for _ in range(2))

@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager
 import pytest
 
 from controller_service.config.opcua import PASSWORD_VARIABLE
-from controller_service.opcua.certificates import Certificates
+from controller_service.opcua.security.certificates import Certificates
 from tests.opcua.plc import ENABLE, IN_CONTROL, PASSWORD, Plc, free_port
 
 

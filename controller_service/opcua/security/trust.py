@@ -6,8 +6,14 @@ from cryptography import x509
 from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from cryptography.x509 import verification
 
-from controller_service.opcua.certificates import Certificates, check_dates, extension, thumbprint, uris
 from controller_service.opcua.errors import SecurityError
+from controller_service.opcua.security.certificates import (
+    Certificates,
+    check_dates,
+    extension,
+    thumbprint,
+    uris,
+)
 
 Chain = list[x509.Certificate]
 

@@ -14,8 +14,8 @@ from cryptography import x509
 from controller_service.config.files import read_text
 from controller_service.config.opcua import PASSWORD_VARIABLE, Connection
 from controller_service.errors import InputError
-from controller_service.opcua import certificates, trust
 from controller_service.opcua.errors import LoginRefused, SecurityError
+from controller_service.opcua.security import certificates, trust
 
 POLICIES: dict[str, Any] = {  # the strongest first
     "Aes256_Sha256_RsaPss": policies.SecurityPolicyAes256Sha256RsaPss,

@@ -8,8 +8,8 @@ from asyncua import ua
 
 from controller_service.config.bindings import Binding
 from controller_service.config.opcua import State
-from controller_service.opcua.enumerations import ENUMERATION
 from controller_service.opcua.tags import INTEGERS, NUMBERS, SWITCHES, Type, Variable
+from controller_service.opcua.tags.enumerations import ENUMERATION
 
 TEXTS = {Type.String, Type.LocalizedText}
 _REMOTE = {
