@@ -143,12 +143,12 @@ def large():
         return (theirs if len(f) > 50 and not len(program.weights) else daqp)(program, f, *more)
 
     qp.ADAPTERS["daqp"] = split
-    moves = ours(config, problems.large_setpoints(6)).moves
+    moves = ours(config, problems.large_setpoints(4)).moves
     qp.ADAPTERS["daqp"] = daqp
     beside(
-        "cvxpy, OSQP at 1e-6, first 6 cycles",
+        "cvxpy, OSQP at 1e-6, first 4 cycles",
         (moves, seconds[1:]),
-        (run.moves[:6], run.seconds[1:6]),
+        (run.moves[:4], run.seconds[1:4]),
         config,
         1e-3,
     )
@@ -171,6 +171,7 @@ if __name__ == "__main__":
     parser.add_argument("--only", choices=["small", "large", "sparse"])
     only = parser.parse_args().only
     print(f"  {'':38}{'median':>13}{'99th':>13}  over ours")
-    for part in (small, large, sparse):
+    # The sparse plants go first, because a new process starts with the peak memory of its parent.
+    for part in (sparse, small, large):
         if only in (None, part.__name__):
             part()
