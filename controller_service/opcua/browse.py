@@ -12,8 +12,8 @@ from controller_service.errors import InputError
 from controller_service.opcua import tags
 from controller_service.opcua.batches import chunks, one_each
 from controller_service.opcua.errors import LinkError
+from controller_service.opcua.quality import value_of
 from controller_service.opcua.session import Session
-from controller_service.opcua.tags.quality import value_of
 
 MAX_NODES = 500_000
 BATCH = 50  # small requests, since the server is also running a plant

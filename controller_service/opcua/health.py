@@ -7,7 +7,7 @@ from asyncua import ua
 from asyncua.ua.object_ids import ObjectIds
 from asyncua.ua.status_codes import StatusCodes
 
-from controller_service.opcua.tags import quality
+from controller_service.opcua import quality
 
 MAINTENANCE, NO_DATA, HEALTHY = 0, 1, 200  # between the last two, a server is degraded
 NODES = [ua.NodeId(ua.Int32(i)) for i in (ObjectIds.Server_ServerStatus_State, ObjectIds.Server_ServiceLevel)]

@@ -15,7 +15,7 @@ from controller_service.config import Config
 from controller_service.config.bindings import Binding
 from controller_service.config.opcua import check_url
 from controller_service.errors import InputError
-from controller_service.opcua import tags
+from controller_service.opcua import quality, tags
 from controller_service.opcua.errors import LinkError, SecurityError, TagError
 from controller_service.opcua.health import Grading
 from controller_service.opcua.heartbeat import Heartbeat
@@ -24,7 +24,7 @@ from controller_service.opcua.security.lockout import Lockout
 from controller_service.opcua.server import Server, Timing
 from controller_service.opcua.session import Session
 from controller_service.opcua.staleness import Staleness
-from controller_service.opcua.tags import Reading, quality
+from controller_service.opcua.tags import Reading
 from controller_service.opcua.tags.wiring import HEARTBEAT, Tag, Wiring
 from controller_service.opcua.writing import Writing
 

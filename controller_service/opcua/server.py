@@ -11,14 +11,14 @@ from asyncua.ua.status_codes import StatusCodes
 
 from controller_service.config.opcua import Connection
 from controller_service.errors import InputError
-from controller_service.opcua import health
+from controller_service.opcua import health, quality
 from controller_service.opcua.errors import LinkError, LoginRefused, SecurityError, Stalled, TagError, Unfit
 from controller_service.opcua.security.endpoints import Credentials
 from controller_service.opcua.security.lockout import Lockout
 from controller_service.opcua.session import Session
 from controller_service.opcua.setbacks import Setbacks
 from controller_service.opcua.staleness import Staleness
-from controller_service.opcua.tags import Reading, quality
+from controller_service.opcua.tags import Reading
 from controller_service.opcua.tags.wiring import Found, Wiring, reading
 
 GROUP = 10  # requests that are out at once, in the search for a slow tag

@@ -20,8 +20,8 @@ from controller_service.errors import InputError
 from controller_service.opcua import channel
 from controller_service.opcua.batches import Batches
 from controller_service.opcua.errors import LinkError, SecurityError, Stalled
+from controller_service.opcua.quality import is_good, value_of
 from controller_service.opcua.security.endpoints import Credentials, choose
-from controller_service.opcua.tags.quality import is_good, value_of
 
 KEEP_ALIVE = 5.0
 # Some gateways fail a whole request with what is wrong with one of its tags.

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
 
+from controller_service.opcua import quality
 from controller_service.opcua.link import Link
 from controller_service.opcua.server import Server
-from controller_service.opcua.tags import quality
 from controller_service.opcua.tags.wiring import Wiring
 from controller_service.supervision.conditions import Condition
 

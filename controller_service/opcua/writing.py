@@ -6,9 +6,10 @@ from typing import Any
 from asyncua import ua
 
 from controller_service.config.bindings import Binding
+from controller_service.opcua import quality
 from controller_service.opcua.errors import LinkError, Stalled, WriteUnknown
 from controller_service.opcua.server import Server
-from controller_service.opcua.tags import quality, switches
+from controller_service.opcua.tags import switches
 
 TOO_SLOW = "the server is too slow to take it"
 

@@ -12,8 +12,8 @@ from asyncua import ua
 from asyncua.ua.attribute_ids import AttributeIds
 
 from controller_service.config.opcua import parse_node
+from controller_service.opcua.quality import is_good, status_text, value_of
 from controller_service.opcua.session import Session
-from controller_service.opcua.tags.quality import is_good, status_text, value_of
 
 Reading = float | bool | str | None
 Type = ua.VariantType

@@ -10,9 +10,9 @@ from asyncua.ua.object_ids import ObjectIds
 from asyncua.ua.uaerrors._base import UaStatusCodeError
 
 from controller_service.opcua.batches import Batches
+from controller_service.opcua.quality import value_of
 from controller_service.opcua.session import Session
 from controller_service.opcua.tags import INTEGERS, Type, Variable, printable
-from controller_service.opcua.tags.quality import value_of
 
 ENUMERATION, _HAS_PROPERTY = (ua.NodeId(ua.Int32(i)) for i in (ObjectIds.Enumeration, ObjectIds.HasProperty))
 

@@ -8,9 +8,9 @@ from asyncua import ua
 from controller_service.config import Config
 from controller_service.config.bindings import Binding, bindings
 from controller_service.errors import InputError
-from controller_service.opcua import tags
+from controller_service.opcua import quality, tags
 from controller_service.opcua.session import Session
-from controller_service.opcua.tags import NUMBERS, SWITCHES, Reading, Type, Variable, quality, switches
+from controller_service.opcua.tags import NUMBERS, SWITCHES, Reading, Type, Variable, switches
 from controller_service.opcua.tags.enumerations import with_names
 
 HEARTBEAT = "dcs.heartbeat"
