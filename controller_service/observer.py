@@ -115,7 +115,7 @@ class Observer:
 
     def _uncertainties(self, evidence: Evidence) -> dict[str, float]:
         """Of the CVs that were not read."""
-        deviations = np.sqrt(np.abs(self._estimator.variances())).tolist()
+        deviations = self._estimator.uncertainties().tolist()
         return {name: deviations[i] for i, (name, cv) in enumerate(evidence.cvs.items()) if cv.value is None}
 
     def _model_at_rest(self, u: list[float], d: list[float]) -> list[float] | None:

@@ -43,12 +43,12 @@ def describe(config: Config, engine: Engine) -> Iterator[Section]:
     title = "Poles" if len(poles) <= 8 else f"The slowest 8 of {len(poles)} poles"
     yield Section(title, ["per sample", "meaning"], [_pole(pole, period) for pole in slowest])
 
-    point, at = dynamics.tangent.nominal, dynamics.tangent.layout
+    point, layout = dynamics.tangent.nominal, dynamics.tangent.layout
     if isinstance(config.model, PythonModel):
         states = zip(config.model.states.items(), point, strict=False)
         rows = [[name, *_texts(guess, value)] for (name, guess), value in states]
         yield Section("States", ["", "first guess", "at rest"], rows)
-    mvs = zip(config.mv.items(), point[at.u], tuning.move_weights, tuning.target_weights, strict=True)
+    mvs = zip(config.mv.items(), point[layout.u], tuning.move_weights, tuning.target_weights, strict=True)
     rows = [
         [
             name,

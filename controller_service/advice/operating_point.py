@@ -58,12 +58,14 @@ def _turning_gains(config: Config, dynamics: Dynamics) -> Iterator[str]:
 
 def _walk(model: Model, dynamics: Dynamics, start: Array, place: int, limit: float) -> Iterator[Array]:
     """The rest points on an MV's way to a limit, as far as they can be found."""
-    at, v = model.layout, start
+    layout, v = model.layout, start
     for value in np.linspace(start[place], limit, STEPS, endpoint=False)[1:] if np.isfinite(limit) else ():
         v = v.copy()
         v[place] = value
         try:
-            v[at.x] = find_rest(model, dynamics.scales, v, Biases.none(model), np.full(at.ny, np.nan))[0]
+            v[layout.x] = find_rest(
+                model, dynamics.scales, v, Biases.none(model), np.full(layout.ny, np.nan)
+            )[0]
             if not _rests(model, dynamics, v):
                 return
         except (ModelError, np.linalg.LinAlgError):

@@ -49,18 +49,18 @@ def linearise_along(data: Data, config: Config, system: AugmentedModel, chosen: 
 
 
 def _steps(data: Data, config: Config, system: AugmentedModel, slopes: "_Slopes") -> Iterator[Step]:
-    at, uncertain = system.model.layout, system.uncertain
+    layout, uncertain = system.model.layout, system.uncertain
     r = np.array([cv.noise_level**2 for cv in config.cv.values()])
     spans = [cv.scale for cv in config.cv.values()]
     s = before = P = np.zeros(0)
     for u, d, y, masked, age in zip(data.u, data.d, data.y, data.masked, data.age, strict=True):
-        now, start = np.concatenate((u, d, system.model.nominal[at.p])), None
+        now, start = np.concatenate((u, d, system.model.nominal[layout.p])), None
         if age == 0:
             s, P = system.start(now, y)
             F, B = np.eye(len(P)), slopes.of_start(s, now, y)
             start = P = VAGUE * P
         else:
-            acting = np.concatenate((u, before[at.nu :]))  # a DV acts from the time it is read
+            acting = np.concatenate((u, before[layout.nu :]))  # a DV acts from the time it is read
             B = slopes.of_step(s, before, acting)
             s, F = system.step(s, before, acting)
             P = kalman.propagate(P, F, system.Q)
@@ -88,10 +88,10 @@ class _Slopes:
     """B and D. Ask for them cycle by cycle: `of_start` or `of_step`, then `of_readings`."""
 
     def __init__(self, system: AugmentedModel, chosen: list[int]) -> None:
-        self._system, at = system, system.model.layout
-        self._lagged = at.nu + at.nd
+        self._system, layout = system, system.model.layout
+        self._lagged = layout.nu + layout.nd
         self._places = [self._lagged + i for i in chosen]  # among the inputs
-        self._size = len(chosen) + self._lagged + at.ny if chosen else 0
+        self._size = len(chosen) + self._lagged + layout.ny if chosen else 0
         self._acted = self._read = self._sensed = self._change = np.zeros(0)  # in the last cycle
 
     def of_start(self, s: Array, inputs: Array, y: Array) -> Array:
@@ -128,10 +128,10 @@ class _Slopes:
 
     def _by_q(self, jacobian: Array, change: Array) -> Array:
         """From a Jacobian by the model's point. An input that lags falls short by its latest `change`."""
-        at = self._system.model.layout
-        by_inputs = jacobian[:, at.nx :]
+        layout = self._system.model.layout
+        by_inputs = jacobian[:, layout.nx :]
         lags = -(by_inputs * change)[:, : self._lagged]
-        return np.hstack((by_inputs[:, self._places], lags, np.zeros((len(jacobian), at.ny))))
+        return np.hstack((by_inputs[:, self._places], lags, np.zeros((len(jacobian), layout.ny))))
 
 
 class _Remembering(Model):

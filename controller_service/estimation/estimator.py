@@ -143,6 +143,12 @@ class Estimator:
         _, H = self.system.measure(self.s, self.inputs)
         return kalman.variances(self.P, H)
 
+    def uncertainties(self) -> Array:
+        """The CVs' standard deviations. The error that a masked sensor may come back with is no part of its CV."""
+        H = self.system.measure(self.s, self.inputs)[1].copy()
+        H[:, list(self.system.fading.values())] = 0
+        return np.asarray(np.sqrt(np.abs(kalman.variances(self.P, H))))
+
     def parameters(self) -> dict[str, float]:
         """And biases, by name."""
         disturbances = self.system.disturbances

@@ -61,8 +61,8 @@ class ModelPlant:
             self._nominal, self._rest = at_rest.nominal, self._model.output(at_rest.nominal)
         except (ArithmeticError, np.linalg.LinAlgError) as error:
             raise InputError(f"the plant has no rest point ({error}); check its parameters") from None
-        at, inputs = self._model.layout, [*config.mv, *config.dv]
-        self._places = {name: at.nx + i for i, name in enumerate(inputs)}
+        layout, inputs = self._model.layout, [*config.mv, *config.dv]
+        self._places = {name: layout.nx + i for i, name in enumerate(inputs)}
         self._input_gains = {name: gains.get("", 1) * gains.get(name, 1) for name in inputs}
         self._valves = {name: transform_of(mv) for name, mv in config.mv.items()}
         self._cvs = Transforms(config.cv.values())

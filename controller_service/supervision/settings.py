@@ -62,9 +62,11 @@ class Settings:
                 raise InputError(f"{name}: {value!r} is neither true nor false")
             return value
         if what in SIDES:
-            variable = config.cv.get(name) or config.mv[name]
-            if value == (variable.engineering_limits or variable.limits)[SIDES.index(what)]:
-                return float(value)  # an open side may be opened again
+            variable, side = config.cv.get(name) or config.mv[name], SIDES.index(what)
+            if value in (variable.limits[side], (variable.engineering_limits or variable.limits)[side]):
+                return float(value)  # a side that the file leaves open may be opened again
+            if value == (-math.inf, math.inf)[side]:
+                raise InputError(f"{name}: the controller file closes its {what} limit; give a number for it")
         found = None if isinstance(value, bool) else number(value)
         if found is None:
             raise InputError(f"{name}: {value!r} is not a finite number")

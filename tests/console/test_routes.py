@@ -147,7 +147,7 @@ def test_a_change_that_cannot_be_stored_is_not_acknowledged(serve, monkeypatch):
         ("POST", "schedule", r'{"setpoints": {"top": 96}, "note": "\ud800"}', "note"),
         ("POST", "schedule", r'{"setpoints": {"\ud800": 96}}', "setpoints"),
         ("PUT", "limits", '{"name": "reflux", "low": 2.4, "high": 2}', "must be below"),
-        ("PUT", "limits", '{"name": "reflux", "high": null}', "not a finite number"),
+        ("PUT", "limits", '{"name": "reflux", "high": null}', "closes its high limit; give a number"),
         ("PUT", "limits", '{"name": "reflux"}', "give low, high or both"),
         ("PUT", "switch", '{"name": "reflux", "on": "no"}', "on: it must be a valid boolean"),
         ("PUT", "mask", '{"name": "reflux", "masked": true}', "only the sensor of a CV"),

@@ -13,7 +13,7 @@ from controller_service.service import audit
 from controller_service.simulation.loop import build_dcs, simulate
 from controller_service.simulation.scenario import Scenario
 from tests.harm.rig import DRYER, FURNACE, Rig
-from tests.plants import config, controlling
+from tests.plants import config, controlling, single
 from tests.reloading import write
 
 GRADE = {"grade": {"dry": {"moisture": 28, "limits": {"steam": [45, 90], "moisture": [-math.inf, 29]}}}}
@@ -114,7 +114,7 @@ def test_a_scenario_is_judged_by_the_limits_that_the_controller_had():
         ({"steem": [1, 2]}, "did you mean 'steam'"),
         ({"steam": [50, 40]}, "must be below"),
         ({"steam": [0, 101]}, "outside the engineering limits"),
-        ({"steam": [0, None]}, "not a finite number"),
+        ({"steam": [0, None]}, "closes its high limit; give a number"),
         ({"steam": 50}, "give two numbers"),
     ],
 )
@@ -137,3 +137,10 @@ def test_refusals_change_nothing(pairs, message):
 def test_mistakes_in_a_grade(grade, message):
     with pytest.raises(ValueError, match=message):
         config(DRYER, {"grade": {"dry": grade}})
+
+
+def test_a_side_that_the_file_leaves_open_can_stay_open_in_an_entry():
+    controller = controlling(single(gain=1), {"cv": {"y": {"engineering_limits": [-5, 5]}}})
+    assert controller.schedule(limits={"y": [None, 2]}).limits == {"y": [None, 2]}
+    with pytest.raises(InputError, match="u: the controller file closes its high limit; give a number"):
+        controller.schedule(limits={"u": [0, None]})

@@ -183,3 +183,17 @@ def test_a_model_that_keeps_missing_is_reported_and_one_upset_is_not():
         plant.upsets["top"] = np.sin(k / 3)
         cycles = run(controller, plant, 1)
     assert "model_drifting" in codes(cycles[0]) and np.isfinite(values(cycles, "reflux")).all()
+
+
+@pytest.mark.parametrize("sensor", [{}, {"settle_lag": "5 min"}])
+def test_the_uncertainty_of_a_masked_cv_grows_as_a_random_walk(sensor):
+    tables = single(gain=1, lags=[5])
+    controller = controlling(
+        tables, {"cv": {"y": {"noise": 0.01, **sensor}}, "estimator": {"drift": {"y bias": 0.02}}}
+    )
+    plant = TransferPlant(tables, 60)
+    assert run(controller, plant, 40)[-1].cvs["y"].uncertainty is None
+    controller.mask("y")
+    variances = np.array([cycle.cvs["y"].uncertainty for cycle in run(controller, plant, 10)]) ** 2
+    assert np.diff(variances) == pytest.approx(0.02**2, rel=1e-3)
+    assert variances[0] < 0.02**2 + 0.01**2
