@@ -9,7 +9,7 @@ from controller_service.config.files import MAX_FILE_SIZE
 from controller_service.config.values import format_duration
 from controller_service.estimation.augmented import MAX_UNCERTAIN
 from controller_service.mpc.tuning import MAX_ENTRIES, MAX_UNKNOWNS
-from controller_service.supervision.conditions import RULES
+from controller_service.supervision.conditions import RULES, Consequence
 from controller_service.supervision.modes import PATIENCE
 from controller_service.supervision.signals import states
 
@@ -40,6 +40,14 @@ TABLES = [
     ("A tag as a table", opcua.TagTable, []),
 ]
 
+CONSEQUENCES = {
+    Consequence.SHED: "Control is shed at once",
+    Consequence.SHED_LATER: "Control is shed after the cycles in `[safety]`",
+    Consequence.BLOCK: "Control cannot start, and is shed if it has",
+    Consequence.DROP: "Control carries on without the variable, or is shed if that is `critical`",
+    Consequence.WARN: "Control carries on",
+}
+
 
 def default(field):
     value = field.default
@@ -62,51 +70,47 @@ def choices(field):
     return f" One of {listed}." if len(words) > 1 and f'"{words[0]}"' not in field.description else ""
 
 
+def keys(table, bases):
+    """A line for each key. The heading gives `kind`."""
+    for key, field in table.model_fields.items():
+        if field.description and key != "kind" and not any(key in base.model_fields for base in bases):
+            given = f" ({default(field)})" if default(field) else ""
+            yield f"- `{key}`{given}: {' '.join(field.description.split())}{choices(field)}\n"
+
+
 def controller_file():
     most = schema.MAX_VARIABLES
     text = f"""# The controller file
 
 {NOTICE}
 
-A controller is one TOML file, in UTF-8 or UTF-16. The [tutorial](tutorial.md) writes one, [models](models.md) has an
-example of each kind of model, and `plantmpc check FILE` shows every default that it derives. Unknown keys are errors.
+A controller is one TOML file, in UTF-8 or UTF-16; [the tutorial](tutorial.md) writes one. Unknown keys are errors.
+A fixed default stands in brackets after its key, and `plantmpc check` shows the derived ones.
 
 Values are in engineering units. A duration is a number and a unit: `"30 s"`, `"1.8 min"`, `"2 h"`, `"7 d"`. Paths are
 relative to the file. Three kinds of limits apply: `valid` judges a signal, `engineering_limits` bound what an operator
 may enter, and `limits` bound control.
-
-## Size limits
-
-A larger file is refused before anything large is allocated.
-
-| What | At most |
-|---|---|
-| MVs, CVs, DVs, flags, signals | {most["mv"]}, {most["cv"]}, {most["dv"]}, {most["flag"]}, {most["signal"]} |
-| A formula | {formula.MAX_TOKENS} names, numbers and signs, in {formula.MAX_CHARACTERS} characters |
-| Nesting in a formula | {formula.MAX_NESTING} deep |
-| File size | {MAX_FILE_SIZE // 10**6} MB |
-| A horizon or a dead time | {schema.MAX_SAMPLES} samples |
-| Lags in a response, beside one oscillation and one integrating or unstable term | {models.MAX_LAGS} |
-| A response's curve | {models.MAX_POINTS} points, over {schema.MAX_CURVE:,} samples |
-| A transform's table | {variables.MAX_TABLE} points |
-| Leads in a response | As many as its poles |
-| States of a state-space or Python model | {models.MAX_STATES} |
-| MVs x blocks | {MAX_UNKNOWNS} |
-| Predicted samples x (MVs + CVs) x MVs x blocks | {MAX_ENTRIES:,} |
-| States in the filter | {MAX_UNCERTAIN} |
-
-A response's `period` must be over 2 samples, and its `unstable` time over half a sample.
 """
     for title, table, bases in TABLES:
         text += f"\n## {title}\n\n"
         text += (
             "" if table is schema.Config or "Keys that" in table.__doc__ else f"{inspect.getdoc(table)}\n\n"
         )
-        text += "| Key | Default | Meaning |\n|---|---|---|\n"
-        for key, field in table.model_fields.items():
-            if field.description and not any(key in base.model_fields for base in bases):
-                text += f"| `{key}` | {default(field)} | {' '.join(field.description.split())}{choices(field)} |\n"
-    return text
+        text += "".join(keys(table, bases))
+    return f"""{text}
+## Size limits
+
+- A file may have {MAX_FILE_SIZE // 10**6} MB, {most["mv"]} MVs, {most["cv"]} CVs, {most["dv"]} DVs,
+  {most["flag"]} flags and {most["signal"]} signals.
+- A formula may have {formula.MAX_TOKENS} names, numbers and signs, in {formula.MAX_CHARACTERS} characters,
+  nested {formula.MAX_NESTING} deep. A transform may have {variables.MAX_TABLE} points.
+- A response may have {models.MAX_LAGS} lags, one oscillation, one integrating or unstable term, and as many leads
+  as poles. Its `period` must be over 2 samples, and its `unstable` time over half a sample. A curve may have
+  {models.MAX_POINTS} points, over {schema.MAX_CURVE:,} samples.
+- A horizon or a dead time may have {schema.MAX_SAMPLES} samples. A state-space or Python model may have
+  {models.MAX_STATES} states, and the filter {MAX_UNCERTAIN}.
+- MVs x blocks may be {MAX_UNKNOWNS}, and that times predicted samples x (MVs + CVs) may be {MAX_ENTRIES:,}.
+"""
 
 
 def conditions():
@@ -114,26 +118,16 @@ def conditions():
 
 {NOTICE}
 
-Whatever is abnormal while the controller runs is a condition. Each shows on the page, in the log, in the history and
-in the metrics, and has one of five consequences.
-
-| Consequence | Meaning |
-|---|---|
-| warn | Control carries on |
-| drop | Control carries on without the variable, which rejoins without a bump. If it is `critical`, control is shed |
-| block | Control cannot start, and is shed if it has |
-| shed after grace | Control is shed after the cycles set in `[safety]`, and cannot start meanwhile |
-| shed | Control is shed in the same cycle |
-
-A shed puts the controller in mode off and clears the enable switch. The reason stays on show, and only a person's new
-request brings control back. A request that cannot be granted lapses after {PATIENCE} cycles.
-
-| Code | Consequence | The operator reads |
-|---|---|---|
+Whatever is abnormal is a condition, and shows on the page, in the log, in the history and in the metrics. Here is
+each code, with what the operator reads. After a [shed](glossary.md), a person must request control again. A request
+that cannot be granted lapses after {PATIENCE} cycles.
 """
-    for code, rule in RULES.items():
-        grace = f" (`{rule.grace}`)" if rule.grace else ""
-        text += f"| `{code}` | {rule.consequence}{grace} | {rule.sentence.format(name='*name*')} |\n"
+    for consequence in reversed(Consequence):
+        text += f"\n## {CONSEQUENCES[consequence]}\n\n"
+        for code, rule in RULES.items():
+            if rule.consequence == consequence:
+                grace = f" (`{rule.grace}`)" if rule.grace else ""
+                text += f"- `{code}`{grace}: {rule.sentence.format(name='*name*')}\n"
     return text + signal_states()
 
 
@@ -147,8 +141,7 @@ def signal_states():
     return f"""
 ## The states of a signal
 
-CVs, DVs and readbacks share these. While one is known, it is read or its estimate stands in.
-[Faults](faults.md) says when a reading is doubted, and what happens while it is unread or lost.
+CVs, DVs and readbacks share these. [Faults](faults.md) has the rules.
 
 ```mermaid
 stateDiagram-v2
