@@ -16,7 +16,7 @@ from controller_service.mpc.target import TOUCHING
 from controller_service.preview import Previewer
 from controller_service.supervision.record import Cycle
 from controller_service.supervision.schedule import Entry
-from controller_service.why.words import show
+from controller_service.why.figures import show
 
 MAX_SAMPLES = 1000
 # Of processor time for the future with the entry: once it has covered a horizon, and in any case.
@@ -53,7 +53,7 @@ def preview(
             if name in entry.setpoints or cycles[-1].cvs[name].status != "out"
         },
         limits=_new_limits(config, cycles, anyway),
-        effects=_effects(config, cycles[-1], anyway[-1]) if len(anyway) == len(cycles) else [],
+        effects=_effects(config, cycles[-1], anyway[-1], last["time"]) if len(anyway) == len(cycles) else [],
         note=note,
     )
 
@@ -148,7 +148,7 @@ def _limits_met(config: Config, cycles: list[Cycle]) -> Iterator[tuple[str, Any,
                     yield name, kind, limit, cycle.time
 
 
-def _effects(config: Config, changed: Cycle, unchanged: Cycle) -> list[str]:
+def _effects(config: Config, changed: Cycle, unchanged: Cycle, now: float) -> list[str]:
     def ends(cycle: Cycle) -> dict[str, float]:
         return cycle.estimates | {name: mv.value for name, mv in cycle.mvs.items() if mv.value is not None}
 
@@ -167,4 +167,16 @@ def _effects(config: Config, changed: Cycle, unchanged: Cycle) -> list[str]:
     ]
     if len(names) > MOST_EFFECTS:
         sentences.append(f"{len(names) - MOST_EFFECTS} more variables change by less.")
+    if names and (_under_way(config, changed) or _under_way(config, unchanged)):
+        sentences.append(
+            f"That is {format_duration(changed.time - now, 2)} ahead, with MVs still on their way."
+        )
     return sentences or ["Every variable ends where it would without this."]
+
+
+def _under_way(config: Config, cycle: Cycle) -> bool:
+    return any(
+        abs(mv.target - mv.value) > config.mv[name].scale / 100
+        for name, mv in cycle.mvs.items()
+        if mv.target is not None and mv.value is not None
+    )

@@ -12,10 +12,12 @@ from controller_service.store import Reader
 from controller_service.supervision.record import Cycle
 from controller_service.supervision.stages import Problem
 from controller_service.why.causes import Cause, find_causes
+from controller_service.why.figures import show
 from controller_service.why.holds import Aim, Hold, find_holds
-from controller_service.why.moment import Moment
-from controller_service.why.past import Past, last_quiet, read_past
-from controller_service.why.words import SIGNALS, Words
+from controller_service.why.moment import FELT, Moment, TrialError
+from controller_service.why.past import Past, Quiet, last_quiet, read_past
+from controller_service.why.recap import Recap
+from controller_service.why.words import Words, disturbance, not_controlled, without_a_plan
 
 
 class Why(NamedTuple):
@@ -47,26 +49,31 @@ class Inquiry:
         config, cycle, moment = self._config, self.cycle, self._moment
         if name not in config.variables:
             raise InputError(f"{name!r} is not a variable; {suggest(name, config.variables)}")
-        words = Words(config, cycle, name)
         if name in config.dv:
             reached = self._engine.dynamics.reaches[:, len(config.mv) + list(config.dv).index(name)]
-            return Why(words.disturbance([cv for cv, acts in zip(config.cv, reached, strict=True) if acts]))
+            cvs = [cv for cv, acts in zip(config.cv, reached, strict=True) if acts]
+            return Why(disturbance(config, cycle, name, cvs))
+        record = (cycle.mvs | cycle.cvs)[name]
+        dropped = record.status == "dropped" and name in config.mv
+        if cycle.mode != "off" and (record.status in ("out", "local") or (dropped and moment)):
+            return Why([not_controlled(cycle, name)], record.target)
         if moment is None or cycle.mode == "off":
-            return Why(words.without_a_plan())
+            return Why(without_a_plan(cycle, name))
+        try:
+            return self._explain(moment, name)
+        except TrialError as error:
+            target = moment.shown_target(name)
+            failure = f"What decides that could not be worked out ({error}). Control is not affected."
+            return Why([f"The target of {name} is {show(config, name, target)}.", failure], target)
 
-        status = (cycle.mvs | cycle.cvs)[name].status
-        if status in ("out", "local") or (status == "dropped" and name in config.mv):
-            return Why([words.not_controlled()], moment.shown_target(name))
-        return self._explain(moment, words, name)
-
-    def _explain(self, moment: Moment, words: Words, name: str) -> Why:
-        target, cvs = moment.shown_target(name), self.cycle.cvs
+    def _explain(self, moment: Moment, name: str) -> Why:
+        words, target = Words(moment, name), moment.shown_target(name)
         holds, aim = find_holds(moment, name)
         quiet = last_quiet(moment, self._past, name) if self._past else None
-        unsettled = quiet is not None and quiet.unsettled
+        away = quiet.away if quiet else moment.away(name)
 
-        text = list(words.position(target, holds, unsettled, moment.movers(name)))
-        if unsettled and (off_target := moment.farthest_off(name)):
+        text = list(words.position(holds, away))
+        if away and self.cycle.mode == "control" and (off_target := moment.farthest_off(name)):
             text.append(words.correcting(off_target))
         falls_short = any(hold.given_up for hold in holds if hold.variable == name)
         if aim and not falls_short:  # or else its own limit or setpoint is the aim
@@ -76,16 +83,22 @@ class Inquiry:
         easings = sorted(limits, key=lambda hold: not hold.allowed)[:2]
         text += map(words.easing, easings)
 
-        deciding = {name, *(hold.variable for hold in holds)} - moment.unseen
-        if estimated := [cv for cv in cvs if cv in deciding and cvs[cv].status in SIGNALS]:
-            text.append(words.on_estimates(estimated))
+        leverage = moment.leverage(name)
+        felt = [dv for dv in self._config.dv if leverage[dv] > FELT]
+        text += words.caveats([name, *(hold.variable for hold in holds), *moment.movers(name), *felt])
 
-        causes = []
-        if quiet:
-            if quiet.planned and (quiet.moved or unsettled):
-                causes = find_causes(moment, quiet, name)
-            text += words.since(quiet, target, causes)
-        return Why(text, target, tuple(holds), aim, tuple(easings), tuple(causes))
+        recap, causes = self._recap(moment, quiet, name) if quiet else ([], [])
+        return Why(text + recap, target, tuple(holds), aim, tuple(easings), tuple(causes))
+
+    def _recap(self, moment: Moment, quiet: Quiet, name: str) -> tuple[list[str], list[Cause]]:
+        target, ramping = moment.shown_target(name), name in moment.unbalanced
+        if ramping:  # its target is no place at which it will rest
+            quiet = quiet._replace(moved=False, unsettled=True)
+        causes = (
+            find_causes(moment, quiet, name) if quiet.planned and (quiet.moved or quiet.unsettled) else []
+        )
+        recap = Recap(moment, name, quiet)
+        return [*([] if ramping else recap.of_target(target)), *recap.of_causes(target, causes)], causes
 
     @cached_property
     def _past(self) -> Past | None:

@@ -21,9 +21,13 @@ class Past(NamedTuple):
     first: int
     last: int  # the cycles are history[first:last]
     audit: list[Change]
+    young: bool  # history[0] is the first cycle of the run
 
     def series(self, name: str, field: str) -> Array:
         return self.history.values[name][field][self.first : self.last]
+
+    def statuses(self, name: str) -> list[str]:
+        return self.history.status[name][self.first : self.last]
 
 
 class Quiet(NamedTuple):
@@ -31,7 +35,9 @@ class Quiet(NamedTuple):
     target: float  # then; for a cycle without a plan, where the variable stood
     planned: bool
     moved: bool  # the target has moved since
-    unsettled: bool  # the variable is not at its target now
+    away: bool  # the variable is not at its target now
+    unsettled: bool  # and control is taking it there
+    stood: float | None  # elsewhere than at its target, before the controller took over
 
 
 def read_past(reader: Reader, moment: Moment, wall: float) -> Past | None:
@@ -46,7 +52,7 @@ def read_past(reader: Reader, moment: Moment, wall: float) -> Past | None:
     last = sum(time < moment.cycle.time for time in history.time)
     if not last:
         return None
-    return Past(history, max(0, last - cycles), last, reader.audit(start, wall))
+    return Past(history, max(0, last - cycles), last, reader.audit(start, wall), start == runs[-1].started)
 
 
 def last_quiet(moment: Moment, past: Past, name: str) -> Quiet:
@@ -56,9 +62,10 @@ def last_quiet(moment: Moment, past: Past, name: str) -> Quiet:
     """
     config, cycle = moment.config, moment.cycle
     values = past.series(name, "estimate" if name in config.cv else "value")
-    planned = np.isfinite(past.series(name, "target"))
-    targets = np.where(planned, past.series(name, "target"), values)
     controlled = np.array(past.history.mode[past.first : past.last]) == "control"
+    targets = past.series(name, "target")
+    planned, targets = np.isfinite(targets), np.where(np.isfinite(targets), targets, values)
+    planned |= controlled & np.isfinite(values)  # a cycle of control without a plan is only a gap
 
     width = max(3, moment.tuning.horizon // 10)
     windows = sliding_window_view(np.pad(targets, (width - 1, 0), "edge"), width)
@@ -70,13 +77,17 @@ def last_quiet(moment: Moment, past: Past, name: str) -> Quiet:
     quiet = (ranges < tolerance) & (~controlled | (np.abs(values - targets) < band))
 
     target = moment.shown_target(name)
-    now = cycle.cvs[name].estimate if name in config.cv else cycle.mvs[name].value
-    unsettled = cycle.mode == "control" and now is not None and abs(now - target) >= band
+    away = moment.away(name, band)
+    unsettled = away and cycle.mode == "control"
     # Causes come a little before their effects show, so it is the start of a quiet window that counts.
     starts = np.maximum(np.arange(len(targets)) - width + 1, 0)
     moved = np.abs(targets - target) > 2 * tolerance
     found = starts[quiet & (moved & moved[starts] | unsettled)]
     i = int(found[-1] if len(found) else np.isfinite(targets).argmax())
-    return Quiet(
-        past._replace(first=past.first + i), float(targets[i]), bool(planned[i]), bool(moved[i]), unsettled
-    )
+    stood = None
+    if not planned[i]:  # changes count from the first plan
+        before, i = i, i + int(planned[i:].argmax())
+        if moved[before] and cycle.mode == "control" and (controlled[i] or not planned[i]):
+            stood = float(targets[before])
+    since = past._replace(first=past.first + i)
+    return Quiet(since, float(targets[i]), bool(planned[i]), bool(moved[i]), away, unsettled, stood)
