@@ -5,6 +5,13 @@ from contextlib import contextmanager
 from playwright.sync_api import expect, sync_playwright
 
 QUIET = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
+# The address bar's pop-ups take a second for each window. This list replaces Playwright's, so the rest is from that.
+FEATURES_OFF = (
+    "WebUIOmniboxPopup,WebUIOmniboxAimPopup,"
+    "AimEnabled,AvoidUnnecessaryBeforeUnloadCheckSync,DestroyProfileOnBrowserClose,HttpsUpgrades,"
+    "HttpsFirstBalancedModeAutoEnable,LensOverlay,MediaRouter,NetworkTimeServiceQuerying,OptimizationHints,"
+    "PaintHolding,PreconnectToSearch"
+)
 expect.set_options(timeout=90_000)
 
 
@@ -12,7 +19,8 @@ expect.set_options(timeout=90_000)
 def chromium(path):
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(
-            executable_path=path, args=[*QUIET, "--disable-component-update"]
+            executable_path=path,
+            args=[*QUIET, "--disable-component-update", f"--disable-features={FEATURES_OFF}"],
         )
         try:
             yield browser

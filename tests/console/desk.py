@@ -10,6 +10,7 @@ from anyio.from_thread import start_blocking_portal
 
 from controller_service.console.server import serve
 from controller_service.console.users import Role, User, edit_users
+from controller_service.console.worker import Worker
 from controller_service.service import Service
 from tests.service.rig import Plant, example, running
 
@@ -40,7 +41,9 @@ def client(link, token=None, **options):
 
 @contextmanager
 def served(portal, service, token=TOKEN, address="127.0.0.1:0", **options):
-    with patch.dict(os.environ, PLANTMPC_TOKEN=token):
+    # At low priority, the preview process would wait for the tests that run beside this one.
+    prompt = patch("controller_service.console.server.Worker", partial(Worker, low_priority=False))
+    with patch.dict(os.environ, PLANTMPC_TOKEN=token), prompt:
         manager = portal.wrap_async_context_manager(serve(service, address, **options))
         link = manager.__enter__()
     try:

@@ -6,17 +6,8 @@ import pytest
 from playwright.sync_api import expect
 
 from controller_service.console.users import Role, Token, edit_users
-from tests.console.browser import chromium, excuse, visit
+from tests.console.browser import excuse, visit
 from tests.console.desk import TOKEN
-from tests.tools import require
-
-expect.set_options(timeout=90_000)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with chromium(require("chromium")) as found:
-        yield found
 
 
 @pytest.fixture(scope="module")

@@ -1,8 +1,8 @@
 import numpy as np
-from playwright.sync_api import sync_playwright
 
 from controller_service.reports import trends
 from controller_service.reports.page import Page
+from tests.console.browser import chromium
 from tests.tools import require
 
 MARKUP = '</script><!--<b>x</b> & <a href="#">y</a>'
@@ -19,8 +19,8 @@ def test_a_browser_shows_every_string_as_text_and_fetches_nothing(tmp_path):
     trends.draw(page, np.arange(len(y)), MARKUP, [trends.Panel(MARKUP, lines, y > 0)], [10])
     page.save(tmp_path / "page.html")
 
-    with sync_playwright() as playwright:
-        tab, seen = playwright.chromium.launch(executable_path=require("chromium")).new_page(), []
+    with chromium(require("chromium")) as browser:
+        tab, seen = browser.new_page(), []
         tab.on("request", lambda request: seen.append(request.url))
         tab.on("pageerror", lambda error: seen.append(error))
         tab.goto((tmp_path / "page.html").as_uri())

@@ -115,6 +115,10 @@ def test_the_demo_tells_its_story_stays_in_control_and_leaves_nothing(tmp_path):
     assert re.search(
         r"(?s)http://127.*enters grade.*sheet breaks.*sheet is back.*story is over", result.stdout
     )
+    # Within 60 cycles, which at the demo's own pace are half a minute.
+    assert re.search(
+        r"(?s)Why is \w+ there\?.*\n 0:[0-2]\d [^\n]*The setpoint of \w+ is scheduled to go", result.stdout
+    )
     assert "400 cycles, 400 in control" in result.stdout
     assert float(re.search(r"basis_weight: (\S+)", result.stdout)[1]) == pytest.approx(52, abs=1)
     assert (list(tmp_path.iterdir()), listens(result.stdout)) == ([], False)

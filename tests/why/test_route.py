@@ -1,9 +1,6 @@
 """Asking a running service, about now and about the past."""
 
-import re
-
 from tests.console.desk import TOKEN, client, desk
-from tests.tools import plantmpc
 
 
 def test_now_and_then_and_across_a_reload(tmp_path):
@@ -30,9 +27,3 @@ def test_now_and_then_and_across_a_reload(tmp_path):
         ]:
             refusal = viewer.get("why", params=query)
             assert refusal.status_code == 422 and words in refusal.json()["detail"]
-
-
-def test_the_demo_shows_one_in_its_first_half_minute(tmp_path):
-    """It makes two cycles a second."""
-    result = plantmpc("demo", "--speed", "inf", "--cycles", 60, "--http", "127.0.0.1:0", cwd=tmp_path)
-    assert re.search(r"(?s)Why is \w+ there\?.*The setpoint of \w+ is scheduled to go", result.stdout)
