@@ -59,6 +59,8 @@ class Modes:
         memory = self.memory
         memory.requested, memory.refusal, memory.waited = str(mode), "", 0
         if mode is Mode.CONTROL:
+            if memory.clear_enable:  # if the switch is found off next, that is our doing and no request
+                memory.enable = None
             memory.clear_enable = False
         else:
             memory.controlling = False

@@ -68,6 +68,19 @@ def test_after_a_shed_the_reason_stays_until_the_operator_switches_on_again():
     assert controller.step(REST | {"dcs.enable": True}).mode == "control"
 
 
+def test_a_request_just_after_a_shed_is_not_undone_by_our_own_clearing_of_the_switch():
+    controller = controlling(COLUMN, OPCUA)
+    on, off = REST | {"dcs.enable": True}, REST | {"dcs.enable": False}
+    assert controller.step(on).mode == "control"
+    assert controller.step(on, faults=[Condition("second_instance")]).reports["dcs.enable"] is False
+    controller.request("control")
+    waiting = controller.step(off)
+    assert (waiting.mode, waiting.requested, codes(waiting)) == ("off", "control", {"not_enabled"})
+    assert waiting.reason
+    assert controller.step(on).mode == "control"
+    assert controller.step(off).requested == "off"
+
+
 def raises(*_):
     raise RuntimeError("out of order")
 
