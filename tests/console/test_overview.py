@@ -33,7 +33,9 @@ def look(page, folder, name):
         assert page.locator("header").bounding_box()["height"] < screen["height"] / 3
 
 
-@pytest.mark.parametrize(("mvs", "cvs", "dvs"), [(2, 2, 1), (100, 300, 50)])
+@pytest.mark.parametrize(
+    ("mvs", "cvs", "dvs"), [(2, 2, 1), pytest.param(100, 300, 50, marks=pytest.mark.slow)]
+)
 def test_a_violation_in_the_last_row_is_seen_without_scrolling(browser, tmp_path, mvs, cvs, dvs):
     file, last = write_unit(tmp_path, mvs, cvs, dvs), f"tray_temperature_{cvs - 1}"
     with (

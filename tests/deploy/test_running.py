@@ -4,6 +4,8 @@ import re
 import sys
 import time
 
+import pytest
+
 from tests.deploy.files import DASHBOARD, RULES, tool
 from tests.deploy.site import table
 from tests.deploy.stack import Stack, port_of
@@ -22,6 +24,7 @@ VARIABLES = {
 MAY_BE_EMPTY = re.compile("ALERTS|_condition|_sheds_|_certificate_|_cv_(low|high)_limit")
 
 
+@pytest.mark.slow
 def test_the_stack_comes_into_control_and_is_monitored(tmp_path):
     """One test, so that parallel workers do not each start a stack."""
     require("prometheus")

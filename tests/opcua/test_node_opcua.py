@@ -48,6 +48,7 @@ async def moves(link, flow):
     return written == ({"flow": flow, "damper": 600}, {})
 
 
+@pytest.mark.slow
 async def test_limits_slots_and_a_namespace_that_moves(tmp_path):
     plc = Plc(tmp_path / "plc")
     async with link_to(plc, tmp_path) as link:

@@ -22,6 +22,7 @@ def link_to(plc, folder, urls, keys=WORDS, **options):
     return Link(load_config(file), speed=100, **options)
 
 
+@pytest.mark.slow
 async def test_what_plants_have(tmp_path):
     first, second = Plc(tmp_path / "a", sessions=1), Plc(tmp_path / "b")
     await asyncio.gather(*(asyncio.to_thread(plc.__enter__) for plc in (first, second)))

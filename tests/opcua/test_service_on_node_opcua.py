@@ -49,6 +49,7 @@ def control(plc, process):
     return state
 
 
+@pytest.mark.slow
 def test_unsecured_and_again_after_its_namespace_has_moved(tmp_path):
     first = Plc(tmp_path / "plc")
     with ExitStack() as stack:
@@ -59,6 +60,7 @@ def test_unsecured_and_again_after_its_namespace_has_moved(tmp_path):
             control(second, process)
 
 
+@pytest.mark.slow
 def test_encrypted_with_a_login_across_channel_renewals(tmp_path):
     ours = Certificates(tmp_path / "certificates")
     with Plc(tmp_path / "plc", secure=True, channelLifetime=2000) as plc:

@@ -43,6 +43,7 @@ def output_of(arguments):
     return result.stdout
 
 
+@pytest.mark.slow
 def test_from_tags_alone_to_control_without_offset(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     port, shown = str(free_port()), ""
