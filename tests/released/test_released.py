@@ -8,6 +8,7 @@ import pytest
 
 from controller_service.cli import app
 from controller_service.supervision.conditions import RULES
+from tests.released import offered
 from tests.released.offered import KINDS, listed, lost
 
 
@@ -18,7 +19,8 @@ def test_nothing_released_is_lost(kind):
 
 
 def test_a_loss_is_noticed(monkeypatch):
-    monkeypatch.delitem(RULES, "windup")
+    # A copy, since putting an entry back would change the table's order.
+    monkeypatch.setattr(offered, "RULES", {code: rule for code, rule in RULES.items() if code != "windup"})
     assert lost(listed("conditions"), set(KINDS["conditions"]())) == ["windup"]
     others = [each for each in app.registered_commands if each.name != "replay"]
     monkeypatch.setattr(app, "registered_commands", others)
