@@ -5,7 +5,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 
 # Not here: measured_records and tennessee_eastman, which need downloads, and papers, which redraws the manual's plots.
 # `tests` is the tests that are marked slow; the rest are benchmarks.
-LONG ?= tests speed replay jitter console why untuned blind diagnosis calibration identification \
+LONG ?= tests speed replay jitter console trends why untuned blind diagnosis under_control calibration identification \
 	failovers reloads flood fleet kills ordeal soak
 
 .PHONY: demo test lint bench long

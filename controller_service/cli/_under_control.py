@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 
 def conduct(test: "ControlledTest", client: "Client", file: Path, sample_time: float, yes: bool) -> None:
+    from controller_service.store import find_folder
+
     say(test.describe())
     if not (yes or typer.confirm("This moves the plant. Start?")):
         raise RunError("The test was not started, and nothing was changed.")
@@ -34,7 +36,9 @@ def conduct(test: "ControlledTest", client: "Client", file: Path, sample_time: f
         finally:
             test.finish()
     since = f' --use "{began:%Y-%m-%d %H:%M}.."' if status["speed"] == 1 else ""
-    say(f'The data are in the history. To fit a model: plantmpc identify DATA-FOLDER{since} --out "{file}"')
+    folder = find_folder(file, None)
+    data = f'"{folder}"' if folder.is_dir() else "DATA-FOLDER"  # the service may keep it elsewhere
+    say(f'The data are in the history. To fit a model: plantmpc identify {data}{since} --out "{file}"')
     if test.failure or stop.is_set():
         raise RunError(
             test.failure or "The test was interrupted, and the setpoints and limits were put back."

@@ -95,7 +95,7 @@ class Outcome:
             if result.under_feedback:
                 lines.append(
                     f"{_listed(result.under_feedback)} seemed to move in answer to {cv}. Data from a closed "
-                    "loop can mislead unless the setpoint was stepped; prefer a step test."
+                    "loop can mislead unless its setpoints were stepped, as `plantmpc steptest --http` does."
                 )
             if self._moved_late(result) and result.validated.match < POOR_MATCH:
                 lines.append(f"{cv} is poorly predicted on data that were not fitted; look at its fit.")
