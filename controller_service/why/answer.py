@@ -79,9 +79,11 @@ class Inquiry:
         if aim and not falls_short:  # or else its own limit or setpoint is the aim
             text.append(words.aim(aim))
 
-        limits = [hold for hold in holds if hold.kind in ("low", "high") and hold.effect]
+        # With noise the target wanders short of the optimum, and a smaller effect than that would never show.
+        wander = abs(moment.targets[name] - target)
+        limits = [hold for hold in holds if hold.kind in ("low", "high") and abs(hold.effect) > wander]
         easings = sorted(limits, key=lambda hold: not hold.allowed)[:2]
-        text += map(words.easing, easings)
+        text += [words.easing(hold, roughly=moment.wanders) for hold in easings]
 
         leverage = moment.leverage(name)
         felt = [dv for dv in self._config.dv if leverage[dv] > FELT]

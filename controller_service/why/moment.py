@@ -51,6 +51,13 @@ class Moment:
             self._trials[key] = self._solve(demands)
         return self._trials[key]
 
+    @cached_property
+    def wanders(self) -> bool:
+        """The targets do, because a CV that is at a limit has noise."""
+        limited = {each.variable for each in self.cycle.constraints}
+        noises = zip(self.config.cv, self.demands.cv_noise.tolist(), strict=True)
+        return any(name in limited and self.matters(name, noise) for name, noise in noises)
+
     def shown_target(self, name: str) -> float:
         target = (self.cycle.mvs | self.cycle.cvs)[name].target
         return self.targets[name] if target is None else target

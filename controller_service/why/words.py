@@ -89,11 +89,12 @@ class Words:
         goal = "to its setpoint" if aim.kind == "setpoint" else f"back within its {aim.kind} limit"
         return f"The controller is trying to bring {name} {goal}."
 
-    def easing(self, hold: Hold) -> str:
+    def easing(self, hold: Hold, roughly: bool) -> str:
         name, verb = hold.variable, "Raising" if hold.kind == "high" else "Lowering"
         limit = f"the {hold.kind} limit of {name}"
+        by = "by about" if roughly else "by"
         effects = " and ".join(
-            f"{'raise' if effect > 0 else 'lower'} {each} by {amount(self._config, each, effect)}"
+            f"{'raise' if effect > 0 else 'lower'} {each} {by} {amount(self._config, each, effect)}"
             for each, effect in filter(None, [(self._name, hold.effect), hold.gain])
         )
         sentence = f"{verb} {limit} by {amount(self._config, name, hold.eased - hold.value)} would {effects}"

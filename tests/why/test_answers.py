@@ -118,6 +118,17 @@ def test_noise_alone_is_blamed_on_nothing(start):
         assert not any(unit.why(name).causes for name in ("feed", "cooling", "dosing", "pressure", "quality"))
 
 
+def test_in_noise_an_easing_is_rough(start):
+    sentence = "Raising the high limit of pressure by 0.1 bar would raise feed by about 0.05 t/h."
+    assert sentence in start(noise=0.06).why("feed").text
+
+
+@pytest.mark.parametrize(("noise", "easings"), [(0, 2), (0.06, 0)])
+def test_an_easing_that_noise_would_swamp_is_left_out(start, noise, easings):
+    """Cooling costs nearly what the feed that it allows earns, so in noise the optimum is not worth going to."""
+    assert len(start({"mv": {"cooling": {"cost": 0.48}}}, noise=noise).why("feed").easings) == easings
+
+
 @pytest.mark.parametrize("noise", [0, 0.005])
 def test_an_unmeasured_upset(start, noise):
     unit = start(noise=noise)
