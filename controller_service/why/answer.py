@@ -11,7 +11,8 @@ from controller_service.errors import InputError, RunError
 from controller_service.store import Reader
 from controller_service.supervision.record import Cycle
 from controller_service.supervision.stages import Problem
-from controller_service.why.causes import Cause, find_causes
+from controller_service.why.causes import find_causes
+from controller_service.why.changes import Cause
 from controller_service.why.figures import show
 from controller_service.why.holds import Aim, Hold, find_holds
 from controller_service.why.moment import FELT, Moment, TrialError

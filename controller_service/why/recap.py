@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from controller_service.config.values import format_duration
-from controller_service.why.causes import Cause
+from controller_service.why.changes import Cause
 from controller_service.why.figures import MOST_NAMED, amount, show
 from controller_service.why.moment import Moment
 from controller_service.why.past import Quiet
