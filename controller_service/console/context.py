@@ -15,6 +15,7 @@ from controller_service.console.limits import Allowance
 from controller_service.console.logins import Logins, unauthorised
 from controller_service.console.users import Role
 from controller_service.console.worker import Worker
+from controller_service.errors import InputError
 from controller_service.service import Latest, Service
 
 Buttons = Mapping[str, Callable[[], Awaitable[str]]]
@@ -55,6 +56,13 @@ def _needs(role: Role) -> Any:
         return str(identity.name)
 
     return Depends(user)
+
+
+def unix_time(when: datetime, key: str) -> float:
+    try:
+        return when.timestamp()
+    except (ValueError, OverflowError, OSError):
+        raise InputError(f"{key} lies outside the calendar; correct it") from None
 
 
 def moment(wall: float) -> datetime:

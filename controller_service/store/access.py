@@ -5,17 +5,15 @@ from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
 
+from controller_service.store.audit import add_to_audit
 from controller_service.store.folder import connect, explained
 from controller_service.store.rows import Change
 
 
 def add_lines(folder: Path, changes: Sequence[Change]) -> None:
     """SQLite lets this take turns with the writer of a running service."""
-    rows = [change._replace(old=json.dumps(change.old), new=json.dumps(change.new)) for change in changes]
     with explained(folder), closing(connect(folder, write=True)) as database, database:
-        database.executemany(
-            f"INSERT INTO audit ({', '.join(Change._fields)}) VALUES (?, ?, ?, ?, ?, ?, ?)", rows
-        )
+        add_to_audit(database, changes)
 
 
 def audited_roles(folder: Path) -> dict[tuple[str, str], str]:

@@ -13,6 +13,7 @@ from pathlib import Path
 
 from controller_service.errors import InputError
 from controller_service.store import summaries
+from controller_service.store.audit import add_to_audit
 from controller_service.store.folder import connect, explained, lock, upgrade
 from controller_service.store.reader import Reader
 from controller_service.store.rows import Change, Checkpoint, Run, Step, pack, pack_inputs, pack_trend
@@ -152,20 +153,7 @@ class Store:
                 if state:
                     self._prune(added.lastrowid or 0)
                     database.execute("INSERT INTO snapshots VALUES (?, ?)", (added.lastrowid, pack(state)))
-            database.executemany(
-                "INSERT INTO audit VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)",
-                [
-                    (
-                        c.wall,
-                        _text(c.user),
-                        c.action,
-                        c.variable,
-                        *map(json.dumps, (c.old, c.new)),
-                        _text(c.note),
-                    )
-                    for c in changes
-                ],
-            )
+            add_to_audit(database, changes)
             if checkpoint:
                 database.execute(
                     "REPLACE INTO checkpoint VALUES (1, ?, ?, ?)",
@@ -181,8 +169,3 @@ class Store:
         self._database.execute("DELETE FROM cycles WHERE id < ?", [edge])
         self._database.execute("DELETE FROM snapshots WHERE cycle < ?", [edge])
         summaries.prune(self._database, edge)
-
-
-def _text(text: str) -> str:
-    """JSON can carry half a character, which SQLite refuses."""
-    return text.encode(errors="replace").decode()

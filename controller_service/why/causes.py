@@ -7,14 +7,13 @@ import numpy as np
 
 from controller_service.why.changes import (
     CLEAR,
-    FREE,
     NOTICEABLE,
     Cause,
     audit_lines,
     lasting_changes,
     passed_changes,
 )
-from controller_service.why.moment import FELT, Moment
+from controller_service.why.moment import FELT, FREE, Moment
 from controller_service.why.past import Past, Quiet
 
 MOST_TRIALS = 6

@@ -10,12 +10,11 @@ import numpy as np
 from controller_service.models.model import Array
 from controller_service.mpc.demands import Demands
 from controller_service.store import Change
-from controller_service.why.moment import Moment
+from controller_service.why.moment import FREE, Moment
 from controller_service.why.past import Past
 
 NOTICEABLE = 0.005  # of a span
 CLEAR = 4.5  # standard deviations, beyond which a change is not taken for noise
-FREE = ("free", "limited")
 ABNORMAL = ("local", "windup", "dropped", "masked", "out")
 Undo = Callable[[Demands], Demands]
 

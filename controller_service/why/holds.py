@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 from controller_service.mpc.demands import Demands
 from controller_service.supervision.record import Constraint
 from controller_service.why.figures import is_logarithmic
-from controller_service.why.moment import FELT, Moment
+from controller_service.why.moment import FELT, FREE, Moment
 
 MOST_TRIALS = 8
 KEPT = ("setpoint", "level")  # holds that are not let go in a trial
@@ -75,7 +75,7 @@ def _suspects(moment: Moment) -> Iterator[Hold]:
         if each.kind != "setpoint":
             yield Hold(each.variable, "low" if each.kind == "low" else "high", each.value, each.given_up > 0)
     for name, mv in cycle.mvs.items():
-        if mv.status not in ("free", "limited"):
+        if mv.status not in FREE:
             yield Hold(name, "loop")
     for name, ramps in zip(config.cv, moment.dynamics.integrating, strict=True):
         if name in moment.unseen:

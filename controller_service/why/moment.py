@@ -16,6 +16,7 @@ from controller_service.why.edits import Edits, at_horizon_end
 
 NEGLIGIBLE = 5e-4  # of a span
 FELT = 0.02  # the least leverage worth naming
+FREE = ("free", "limited")  # the statuses of an MV that the controller may move either way
 
 
 class TrialError(Exception):
@@ -150,9 +151,7 @@ class Moment:
         """The variables in play, the shares of their rows that come nearest to this one's, and what is left."""
         config, place, rows, ramps = self.config, self.edits.place, self._rows, self.dynamics.integrating
         in_play = {constraint.variable for constraint in self.cycle.constraints} | {*self.unseen, *limited}
-        in_play |= {
-            mv for mv in config.mv if self.cycle.mvs[mv].status not in ("free", "limited") or self.rests(mv)
-        }
+        in_play |= {mv for mv in config.mv if self.cycle.mvs[mv].status not in FREE or self.rests(mv)}
         in_play |= {
             cv for cv in config.cv if self.controls(cv) and (cv in config.setpoint_cvs or ramps[place[cv]])
         }

@@ -8,13 +8,14 @@ from fastapi import APIRouter, HTTPException, Query, Request, Response
 from controller_service.config.values import Switch
 from controller_service.console import bodies
 from controller_service.console.answers.model import Preview, Responses, Tuning, Why
-from controller_service.console.context import Console, Context, Engineer
+from controller_service.console.context import Console, Context, Engineer, unix_time
 from controller_service.console.guard import address
 from controller_service.console.routes.reading import latest_cycle
-from controller_service.errors import InputError, RunError
+from controller_service.errors import RunError
 
 MAX_WAITING = 5
 MAX_ASKING_WHY = 40  # after an upset every open page may ask, and the answers share their work
+ROUNDING = 1e-3  # seconds, by which a time from the history may come back early
 router = APIRouter(tags=["Model"])
 
 
@@ -34,7 +35,8 @@ async def why(
     service = console.service
     _admit(console, request, MAX_ASKING_WHY)
     latest = await latest_cycle(service)
-    if at is None or (wall := _unix_time(at)) >= latest.wall:
+    wall = latest.wall if at is None else unix_time(at, "at") + ROUNDING
+    if wall >= latest.wall:
         about = service.folder, service.path, latest.wall, latest.cycle, latest.problem
         return _json(await _ask(console, "why", name, *about))
     return _json(await _ask(console, "why_then", name, service.folder, service.path, wall))
@@ -78,13 +80,6 @@ async def _ask(console: Context, method: str, *arguments: Any) -> Any:
 
 def _json(text: str) -> Response:
     return Response(text, media_type="application/json")
-
-
-def _unix_time(at: datetime) -> float:
-    try:
-        return at.timestamp() + 1e-3  # a time from the history comes back rounded
-    except (ValueError, OverflowError, OSError):
-        raise InputError("at lies outside the calendar; correct it") from None
 
 
 def _admit(console: Context, request: Request, most: int = MAX_WAITING) -> None:

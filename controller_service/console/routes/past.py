@@ -7,10 +7,9 @@ from typing import Annotated, get_args
 from fastapi import APIRouter, Query
 
 from controller_service.console.answers.past import Change, Events, History, Kind
-from controller_service.console.context import Console, moment
+from controller_service.console.context import Console, moment, unix_time
 from controller_service.console.events import find_events
 from controller_service.console.routes.reading import Names, read, series
-from controller_service.errors import InputError
 from controller_service.store.trends import trend
 
 MAX_POINTS, MAX_CHANGES = 600, 500
@@ -59,7 +58,5 @@ async def events(
 
 
 def _period(start: datetime | None, end: datetime | None) -> tuple[float, float]:
-    try:
-        return start.timestamp() if start else -math.inf, end.timestamp() if end else math.inf
-    except (ValueError, OverflowError, OSError):
-        raise InputError("start or end lies outside the calendar; correct it") from None
+    key = "start or end"
+    return unix_time(start, key) if start else -math.inf, unix_time(end, key) if end else math.inf
